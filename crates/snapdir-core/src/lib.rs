@@ -1,0 +1,1 @@
+//! IDs, manifests, trees and the store traits of snapdir.

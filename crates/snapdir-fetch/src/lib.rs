@@ -1,0 +1,1 @@
+//! Extracting a download straight into a snapdir store.

@@ -1,0 +1,1 @@
+//! Bytes from a URL, by range.

@@ -1,0 +1,1 @@
+//! Reading and writing SNAPPACK 1 streams.

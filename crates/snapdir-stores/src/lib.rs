@@ -1,0 +1,1 @@
+//! Local, ssh, S3 and HTTP stores for snapdir.

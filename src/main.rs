@@ -1,0 +1,3 @@
+//! The `snapdir` command.
+
+fn main() {}
