@@ -1,0 +1,8 @@
+//! Servers and generators that the tests of several crates share. Nothing here ships in the binary.
+
+// A fixture that cannot be set up should fail its test on the spot.
+#![allow(clippy::expect_used, clippy::unwrap_used)]
+
+mod mutation;
+
+pub use mutation::{mutate, noise, seed};

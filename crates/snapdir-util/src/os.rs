@@ -1,0 +1,108 @@
+//! Every call that only some systems have, each with a portable fallback. No other module uses `cfg` on the
+//! operating system.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+/// Makes a file's content and length durable.
+///
+/// On macOS the standard library issues `F_FULLFSYNC`, which also flushes the drive's cache.
+pub fn sync_file(file: &File) -> io::Result<()> {
+    file.sync_data()
+}
+
+/// Makes the names in a folder durable. File systems that cannot sync a folder have nothing to flush.
+pub fn sync_dir(dir: &Path) -> io::Result<()> {
+    match File::open(dir)?.sync_all() {
+        Err(e) if matches!(e.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) => Ok(()),
+        other => other,
+    }
+}
+
+/// Makes everything on the file system of `file` durable. `false` means that this system cannot, and that the
+/// caller has to sync each file.
+pub fn sync_file_system(file: &File) -> io::Result<bool> {
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::fs::syncfs(file).map(|()| true)?);
+    #[cfg(not(target_os = "linux"))]
+    return Ok({
+        let _ = file;
+        false
+    });
+}
+
+/// Asks the kernel to start writing a range now, so that a later sync is short. Only advice.
+pub fn start_writeback(file: &File, range: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    if let (Ok(offset), Ok(len)) = (range.start.try_into(), (range.end - range.start).try_into()) {
+        use std::os::fd::AsRawFd;
+        // SAFETY: the call takes only integers, and `file` keeps the descriptor open throughout.
+        #[allow(unsafe_code)]
+        let _ = unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, libc::SYNC_FILE_RANGE_WRITE) };
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (file, range);
+}
+
+/// Creates `to` as a copy of `from` that shares its blocks. An error means that the caller has to copy, and
+/// leaves no `to` behind.
+pub fn clone_file(from: &File, to: &Path) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use std::os::unix::fs::OpenOptionsExt;
+        let clone = File::options().write(true).create_new(true).mode(0o600).open(to)?;
+        rustix::fs::ioctl_ficlone(&clone, from).map_err(|e| {
+            let _ = std::fs::remove_file(to);
+            e.into()
+        })
+    }
+    #[cfg(target_vendor = "apple")]
+    return Ok(rustix::fs::fclonefileat(from, rustix::fs::CWD, to, rustix::fs::CloneFlags::empty())?);
+    #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
+    {
+        let _ = (from, to);
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+/// Renames `from` to `to`, failing with `AlreadyExists` if `to` exists.
+pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
+    #[cfg(any(target_os = "linux", target_vendor = "apple"))]
+    {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        use rustix::io::Errno;
+        match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
+            other => return Ok(other?),
+        }
+    }
+    // NFS has no such rename, but its links are exclusive. Folders and FAT have no links.
+    match std::fs::hard_link(from, to) {
+        Ok(()) => std::fs::remove_file(from),
+        Err(_) if to.symlink_metadata().is_ok() => Err(io::ErrorKind::AlreadyExists.into()),
+        Err(_) => std::fs::rename(from, to),
+    }
+}
+
+/// Bytes that this user can still write to the file system of `path`, if it says.
+pub fn free_space(path: &Path) -> Option<u64> {
+    let stats = rustix::fs::statvfs(path).ok().filter(|stats| stats.f_blocks > 0)?;
+    Some(stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
+/// Raises the limit on open files to the most that this user may have. Only an attempt.
+pub fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// Enlarges a pipe's buffer, so that its two ends wake each other less often. Only an attempt.
+pub fn widen_pipe(pipe: impl std::os::fd::AsFd) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::pipe::fcntl_setpipe_size(pipe, 1 << 20);
+    #[cfg(not(target_os = "linux"))]
+    let _ = pipe;
+}
