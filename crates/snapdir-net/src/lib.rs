@@ -1,1 +1,36 @@
 //! Bytes from a URL, by range.
+//!
+//! A [`Client`] follows redirects, keeps credentials to their origin, retries and limits bandwidth,
+//! over one [`Transport`] per URL scheme. Every call blocks, so none may be made from an async task.
+//!
+//! ```no_run
+//! use snapdir_net::{Client, ClientOptions, Url};
+//!
+//! let client = Client::new(ClientOptions::default())?;
+//! let url = Url::parse("https://example.org/SHA256SUMS")?;
+//! if let Some(reader) = client.get(&url, None)? {
+//!     let sums = reader.into_vec(1 << 20)?;
+//! }
+//! # Ok::<(), snapdir_net::NetError>(())
+//! ```
+
+mod client;
+mod error;
+mod headers;
+mod http;
+mod observer;
+mod rate;
+mod retry;
+mod transport;
+mod url;
+
+pub use bytes::Bytes;
+
+pub use crate::client::{Client, ClientOptions, Header, Reader};
+pub use crate::error::{ErrorKind, NetError, Result};
+pub use crate::headers::Headers;
+pub use crate::observer::{Observer, Silent, Watch};
+pub use crate::rate::RateLimit;
+pub use crate::retry::{Backoff, RetryPolicy, parse_retry_after};
+pub use crate::transport::{Body, ByteRange, Request, Response, Transport};
+pub use crate::url::Url;

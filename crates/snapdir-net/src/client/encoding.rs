@@ -1,0 +1,112 @@
+//! `Content-Encoding`, which we ask servers not to use. The result is always the file as published.
+//!
+//! Servers mean two things by `gzip`: "this .gz file is one", which must be left alone, and "I have
+//! compressed it", which must be undone. The name and the first bytes tell them apart.
+
+use std::io::{self, BufRead, Read};
+
+use bytes::{Buf, Bytes};
+use flate2::bufread::MultiGzDecoder;
+
+use super::Answer;
+use crate::{Body, ErrorKind, NetError, Result, Url};
+
+const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
+/// Enough of a gzip stream for its header and its first bytes of content.
+const PEEK: usize = 2048;
+
+/// The answer with the server's compression undone, or `None` if that needs the whole file and this
+/// is only a range.
+pub(super) fn undo(mut answer: Answer, typed: &Url) -> Result<Option<Answer>> {
+    let coding = answer.headers.get("content-encoding").unwrap_or_default().to_ascii_lowercase();
+    let named = |suffixes: &[&str]| {
+        let names = [typed.path(), answer.url.path(), &answer.headers.file_name().unwrap_or_default()];
+        names.iter().any(|name| suffixes.iter().any(|suffix| name.to_ascii_lowercase().ends_with(suffix)))
+    };
+    let is_gz_file = match coding.as_str() {
+        _ if answer.end == Some(0) => return Ok(Some(answer)),
+        "gzip" | "x-gzip" => {
+            named(&[".gz", ".tgz", ".bgz", ".svgz"])
+                || answer.headers.get("content-type").is_some_and(|kind| kind.contains("gzip"))
+        }
+        "br" | "zstd" | "deflate" | "compress" if !named(&[".br", ".zst", ".tzst", ".zz", ".z"]) => {
+            let message = format!("{}: the server compresses with {coding} though asked not to", answer.url);
+            return Err(NetError::new(ErrorKind::Failed, message)
+                .with_hint("download it with `curl --compressed`, and fetch that file"));
+        }
+        _ => return Ok(Some(answer)),
+    };
+    if answer.position > 0 {
+        return Ok(is_gz_file.then_some(answer));
+    }
+    let mut head = Vec::new();
+    while head.len() < PEEK
+        && let Some(piece) = answer.body.next()?
+    {
+        head.extend_from_slice(&piece);
+    }
+    let mut inner = [0; 3];
+    let twice = MultiGzDecoder::new(head.as_slice()).read_exact(&mut inner).is_ok() && inner == GZIP_MAGIC;
+    let compressed = if is_gz_file { twice } else { GZIP_MAGIC.iter().zip(&head).all(|(a, b)| a == b) };
+    let peeked = Peeked { head: head.into(), rest: answer.body };
+    if !compressed {
+        return Ok(Some(Answer { body: Box::new(peeked), ..answer }));
+    }
+    if answer.end != answer.total {
+        return Ok(None);
+    }
+    let body = Box::new(Gunzip { decoder: MultiGzDecoder::new(peeked), url: answer.url.clone() });
+    Ok(Some(Answer { status: 200, end: None, total: None, decoded: true, body, ..answer }))
+}
+
+/// A body with its first bytes put back.
+struct Peeked {
+    head: Bytes,
+    rest: Box<dyn Body>,
+}
+
+impl Body for Peeked {
+    fn next(&mut self) -> Result<Option<Bytes>> {
+        if self.head.is_empty() { self.rest.next() } else { self.head.next() }
+    }
+}
+
+impl Read for Peeked {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+impl BufRead for Peeked {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        self.head = self.next()?.unwrap_or_default();
+        Ok(&self.head)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.head.advance(count);
+    }
+}
+
+struct Gunzip {
+    decoder: MultiGzDecoder<Peeked>,
+    url: Url,
+}
+
+impl Body for Gunzip {
+    fn next(&mut self) -> Result<Option<Bytes>> {
+        let mut piece = vec![0; 128 << 10];
+        let count = self.decoder.read(&mut piece).map_err(|error| {
+            let cut = error.kind() == io::ErrorKind::UnexpectedEof;
+            let kind = if cut { ErrorKind::Temporary } else { ErrorKind::Integrity };
+            let damaged =
+                || NetError::new(kind, format!("{}: the server's gzip is damaged: {error}", self.url));
+            NetError::inside(&error).cloned().unwrap_or_else(damaged)
+        })?;
+        piece.truncate(count);
+        piece.shrink_to_fit();
+        Bytes::from(piece).next()
+    }
+}

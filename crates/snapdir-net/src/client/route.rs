@@ -1,0 +1,159 @@
+//! From the URL as typed to the server that has the bytes.
+//!
+//! Headers are chosen anew for every hop, so a credential reaches only the origin it was given for.
+
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use parking_lot::Mutex;
+
+use super::answer::discard;
+use super::cookies::Jar;
+use super::{Answer, Client, encoding};
+use crate::{
+    ByteRange, ErrorKind, Headers, NetError, Request, Response, Result, Url, Watch, parse_retry_after,
+};
+
+const MAX_REDIRECTS: usize = 20;
+
+/// What to ask a route for.
+#[derive(Clone, Default)]
+pub(crate) struct Ask {
+    pub(crate) range: Option<ByteRange>,
+    /// A conditional header's name and value.
+    pub(crate) condition: Option<(&'static str, String)>,
+}
+
+/// A URL, and what following it has taught.
+pub(crate) struct Route {
+    pub(crate) url: Url,
+    client: Client,
+    /// Where the redirects last ended. Later requests go straight there for as long as that works.
+    shortcut: Mutex<Option<Url>>,
+    jar: Mutex<Jar>,
+}
+
+impl Route {
+    pub(crate) fn new(client: &Client, url: &Url) -> Self {
+        Self { url: url.clone(), client: client.clone(), shortcut: Mutex::default(), jar: Mutex::default() }
+    }
+
+    /// One attempt. Statuses other than 2xx, 304 and 416 are errors.
+    pub(crate) fn ask(&self, ask: &Ask, watch: &Watch) -> Result<Answer> {
+        let shortcut = self.shortcut.lock().clone();
+        if let Some(shortcut) = shortcut {
+            let result = self.follow(shortcut, ask, watch);
+            // An expired signature shows as a refusal, or as a page in place of the range.
+            match &result {
+                Ok(answer) if answer.status != 200 || !answer.is_page() => return result,
+                Err(error) if error.kind() == ErrorKind::Interrupted => return result,
+                Err(error) if error.kind() == ErrorKind::Temporary => {
+                    *self.shortcut.lock() = None;
+                    return result;
+                }
+                _ => *self.shortcut.lock() = None,
+            }
+        }
+        self.follow(self.url.clone(), ask, watch)
+    }
+
+    fn follow(&self, mut url: Url, ask: &Ask, watch: &Watch) -> Result<Answer> {
+        let mut ask = ask.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let shown = if url == self.url { url.clone() } else { url.without_query() };
+            let response = self.send(&url, &shown, &ask, watch)?;
+            match (response.status, response.headers.get("location")) {
+                (301 | 302 | 303 | 307 | 308, Some(location)) => {
+                    url = self.redirect(&url, location)?;
+                    discard(response);
+                }
+                (200..=299 | 304 | 416, _) => {
+                    let answer = Answer::new(&self.client, &shown, response, watch)?;
+                    let Some(answer) = encoding::undo(answer, &self.url)? else {
+                        ask.range = None;
+                        continue;
+                    };
+                    *self.shortcut.lock() = (url != self.url).then_some(url);
+                    return Ok(answer);
+                }
+                (status, _) => {
+                    // The server's own clock makes a date independent of ours.
+                    let now = response.headers.date("date").unwrap_or_else(SystemTime::now);
+                    let wait = response.headers.get("retry-after").and_then(|v| parse_retry_after(v, now));
+                    // Any other failure closes the connection, which a crowded server may be counting.
+                    if status == 404 {
+                        discard(response);
+                    }
+                    return Err(NetError::from_status(&shown, status, wait));
+                }
+            }
+        }
+        Err(NetError::new(ErrorKind::Failed, format!("{}: more than {MAX_REDIRECTS} redirects", self.url))
+            .with_hint("the server may want a login: see --header and ~/.netrc"))
+    }
+
+    fn redirect(&self, from: &Url, location: &str) -> Result<Url> {
+        // Another scheme's transport would act with the user's credentials at a server's bidding.
+        from.join(location).ok().filter(|to| matches!(to.scheme(), "http" | "https")).ok_or_else(|| {
+            NetError::new(ErrorKind::Failed, format!("{} redirects to what is no http(s) URL", self.url))
+                .with_hint("check that the URL is a direct link to the file")
+        })
+    }
+
+    fn send(&self, url: &Url, shown: &Url, ask: &Ask, watch: &Watch) -> Result<Response> {
+        let transport = self.client.options().transports.get(url.scheme()).ok_or_else(|| {
+            NetError::new(ErrorKind::Usage, format!("{shown}: {}:// is not supported", url.scheme()))
+                .with_hint("use an http:// or https:// URL")
+        })?;
+        let mut headers = self.headers(url);
+        if let Some((name, value)) = &ask.condition {
+            headers.push(name, value);
+        }
+        watch.proceed()?;
+        let (range, watch) = (ask.range.clone(), watch.clone());
+        let response =
+            transport.send(&Request { url: url.clone(), range, headers, watch, shown: shown.clone() })?;
+        let range = ask.range.as_ref().map(|range| format!(" {range}")).unwrap_or_default();
+        self.client.detail(format!("GET {shown}{range}: {}", response.status));
+        self.jar.lock().store(url, &response.headers);
+        Ok(response)
+    }
+
+    fn headers(&self, url: &Url) -> Headers {
+        let mut headers = Headers::default();
+        let mut cookies = self.jar.lock().pairs(url);
+        let given = self.client.options().headers.iter();
+        for header in given.filter(|header| header.origins.iter().any(|origin| origin.same_origin(url))) {
+            match header.name.as_str() {
+                "cookie" => cookies.push(header.value.clone()),
+                name => headers.push(name, &header.value),
+            }
+        }
+        if !cookies.is_empty() {
+            headers.push("cookie", cookies.join("; "));
+        }
+        if headers.get("accept-encoding").is_none() {
+            headers.push("accept-encoding", "identity");
+        }
+        if let Some(credentials) = self.credentials(url).filter(|_| headers.get("authorization").is_none()) {
+            headers.push("authorization", format!("Basic {}", STANDARD.encode(credentials)));
+        }
+        headers
+    }
+
+    fn credentials(&self, url: &Url) -> Option<Vec<u8>> {
+        let home = url.same_origin(&self.url);
+        // A netrc entry names only a host. A redirect must not carry it to another port or out of TLS.
+        let secure = url.scheme() == "https";
+        let netrc_applies = home
+            || if url.host() == self.url.host() {
+                secure && url.has_default_port()
+            } else {
+                secure || self.url.scheme() != "https"
+            };
+        url.credentials()
+            .or_else(|| self.url.credentials().filter(|_| home))
+            .or_else(|| self.client.0.netrc.credentials(url.host(), home).filter(|_| netrc_applies))
+    }
+}

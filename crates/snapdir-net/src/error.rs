@@ -1,0 +1,143 @@
+//! The crate's one error type. Its text never holds a control code, and names URLs only redacted.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use crate::Url;
+
+/// The result of a call into this crate.
+pub type Result<T, E = NetError> = std::result::Result<T, E>;
+
+/// What a caller should do about a [`NetError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Trying again will not help.
+    Failed,
+    /// A URL or an option is malformed.
+    Usage,
+    /// What arrived is damaged.
+    Integrity,
+    /// The server has no such file.
+    NotFound,
+    /// The source is no longer the one that earlier bytes came from.
+    Changed,
+    /// The network, the server or the disk failed for now.
+    Temporary,
+    /// The observer asked to stop.
+    Interrupted,
+}
+
+/// A failure, with its cause and the next step. It survives a trip through [`io::Error`].
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct NetError {
+    kind: ErrorKind,
+    message: String,
+    hint: Option<String>,
+    status: Option<u16>,
+    retry_after: Option<Duration>,
+}
+
+impl NetError {
+    /// An error of the given kind. Control codes in the message are escaped.
+    pub fn new(kind: ErrorKind, message: impl AsRef<str>) -> Self {
+        Self { kind, message: printable(message.as_ref()), hint: None, status: None, retry_after: None }
+    }
+
+    /// Adds the next step.
+    #[must_use]
+    pub fn with_hint(mut self, hint: impl AsRef<str>) -> Self {
+        self.hint = Some(printable(hint.as_ref()));
+        self
+    }
+
+    /// What to do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The next step for the user.
+    pub fn hint(&self) -> Option<String> {
+        let again = || "run the same command again to go on from here".to_owned();
+        self.hint.clone().or_else(|| (self.kind == ErrorKind::Temporary).then(again))
+    }
+
+    /// The HTTP status behind the error, if there was one.
+    pub fn status(&self) -> Option<u16> {
+        self.status
+    }
+
+    /// How long the server asked to be left alone.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    /// The error inside an [`io::Error`] that one of this crate's readers returned.
+    pub fn inside(error: &io::Error) -> Option<&Self> {
+        error.get_ref()?.downcast_ref()
+    }
+
+    pub(crate) fn temporary(message: impl AsRef<str>) -> Self {
+        Self::new(ErrorKind::Temporary, message)
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::new(ErrorKind::Interrupted, "interrupted")
+    }
+
+    pub(crate) fn changed(url: &Url, how: impl std::fmt::Display) -> Self {
+        Self::new(ErrorKind::Changed, format!("{url} changed while it was read: {how}"))
+            .with_hint("try again once the file on the server has settled")
+    }
+
+    pub(crate) fn file(action: &str, path: &Path, error: &io::Error) -> Self {
+        let message = format!("cannot {action} {}: {error}", path.display());
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::temporary(message)
+                .with_hint("free some space or choose another --workdir, then run the same command again"),
+            _ => Self::new(ErrorKind::Failed, message).with_hint("check the path and its permissions"),
+        }
+    }
+
+    pub(crate) fn from_status(url: &Url, status: u16, retry_after: Option<Duration>) -> Self {
+        let (kind, hint) = match status {
+            404 | 410 => (ErrorKind::NotFound, Some("check the URL")),
+            401 => (ErrorKind::Failed, Some("give valid credentials with --header, ~/.netrc or in the URL")),
+            403 => (ErrorKind::Failed, Some("check your credentials; a signed URL may have expired")),
+            407 => (ErrorKind::Failed, Some("put the proxy's credentials in http_proxy or https_proxy")),
+            408 | 425 | 429 | 500..=599 => (ErrorKind::Temporary, None),
+            _ => (ErrorKind::Failed, Some("check that the URL is a direct link to the file")),
+        };
+        let reason = reqwest::StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason());
+        let mut message = format!("{url}: the server answered {status}");
+        if let Some(reason) = reason {
+            message += &format!(" {reason}");
+        }
+        if let Some(wait) = retry_after {
+            message += &format!(" and asks to wait {} s", wait.as_secs());
+        }
+        Self { kind, message, hint: hint.map(str::to_owned), status: Some(status), retry_after }
+    }
+}
+
+impl From<NetError> for io::Error {
+    /// Never of kind `Interrupted`, which `read_exact` and its kin would retry for ever.
+    fn from(error: NetError) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Escapes whatever could steer a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
+        }
+    }
+    out
+}
