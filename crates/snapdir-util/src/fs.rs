@@ -10,12 +10,17 @@ use crate::os;
 /// How the names of temporary files start.
 pub const TEMP_PREFIX: &str = ".tmp-";
 
-/// 32 hex digits that no other process, on any machine, will pick.
-pub fn unique_name() -> String {
+/// A number that no other process, on any machine, will pick.
+pub fn unique_number() -> u128 {
     use std::hash::{BuildHasher, RandomState};
     // `RandomState` is keyed from the system's random source, so cloned machines and equal pids still differ.
     let half = || RandomState::new().hash_one(std::time::SystemTime::now());
-    format!("{:016x}{:016x}", half(), half())
+    u128::from(half()) << 64 | u128::from(half())
+}
+
+/// [`unique_number`] as 32 hex digits.
+pub fn unique_name() -> String {
+    format!("{:032x}", unique_number())
 }
 
 /// A file under a temporary name, which is removed unless it is given its real one.
@@ -49,6 +54,12 @@ impl TempFile {
         let mut out = BufWriter::with_capacity(256 << 10, &self.file);
         content(&mut out)?;
         out.flush()
+    }
+
+    /// Renames it to `to`, and keeps it open.
+    pub fn into_file_at(self, to: &Path) -> io::Result<File> {
+        let file = self.file.try_clone()?;
+        self.rename(to).map(|()| file)
     }
 
     /// Renames it to `to`. That survives a kill, but not a power cut.

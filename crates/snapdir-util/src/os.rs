@@ -92,6 +92,21 @@ pub fn free_space(path: &Path) -> Option<u64> {
     Some(stats.f_bavail.saturating_mul(stats.f_frsize))
 }
 
+/// Fails as a full disk would if writing `bytes` more to `file` would leave its file system almost full. Stopping
+/// early leaves room to save progress, and for other programs.
+pub fn ensure_room(file: &File, bytes: u64) -> io::Result<()> {
+    let Some(stats) = rustix::fs::fstatvfs(file).ok().filter(|stats| stats.f_blocks > 0) else {
+        return Ok(());
+    };
+    let reserve = (stats.f_blocks.saturating_mul(stats.f_frsize) / 50).min(64 << 20);
+    let free = stats.f_bavail.saturating_mul(stats.f_frsize);
+    if free < bytes.saturating_add(reserve) {
+        let message = format!("the disk is almost full ({} free)", crate::human_bytes(free));
+        return Err(io::Error::new(io::ErrorKind::StorageFull, message));
+    }
+    Ok(())
+}
+
 /// Raises the limit on open files to the most that this user may have. Only an attempt.
 pub fn raise_open_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

@@ -154,10 +154,17 @@ pub trait StoreWriter: Send + Sync {
     /// it is finished or discarded. The caller sees to it that no two processes use one key at once.
     fn stage(&self, key: Option<&str>) -> Result<Box<dyn Staging + '_>>;
 
-    /// Goes on with the object staged under `key`, after its first `len` bytes. `None` if they are not all there.
-    fn resume(&self, key: &str, len: u64) -> Result<Option<Box<dyn Staging + '_>>> {
-        let _ = (key, len);
+    /// Goes on with the object staged under `key`, from a [`Staging::mark`]. `None` if those bytes are not there.
+    fn resume(&self, key: &str, mark: &(ObjectId, u64)) -> Result<Option<Box<dyn Staging + '_>>> {
+        let _ = (key, mark);
         Ok(None)
+    }
+
+    /// Counts objects that are present as part of this session's work, so that gc spares them for a while if the
+    /// session ends without a commit. Objects that it files count without this.
+    fn claim(&self, ids: &[ObjectId]) -> Result<()> {
+        let _ = ids;
+        Ok(())
     }
 
     /// Drops all that is staged under keys that start with `prefix`.
@@ -169,7 +176,7 @@ pub trait StoreWriter: Send + Sync {
     /// Makes the objects filed so far survive the end of this process. It is cheap.
     fn flush(&self) -> Result<()>;
 
-    /// Makes the objects filed so far survive a power cut.
+    /// Makes the objects filed so far, and every mark of a [`Staging`], survive a power cut.
     fn sync(&self) -> Result<()>;
 
     /// Checks that every object of `manifest` is there, makes them durable, and only then makes the snapshot
@@ -182,19 +189,20 @@ pub trait Staging: Send {
     /// Appends bytes.
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
 
-    /// Makes the bytes so far resumable after the end of this process. It is cheap.
-    fn flush(&mut self) -> Result<()> {
+    /// The hash and length of the bytes so far, from which [`StoreWriter::resume`] can go on after this process
+    /// ends. `None` if this object cannot be resumed.
+    fn mark(&mut self) -> Result<Option<(ObjectId, u64)>> {
+        Ok(None)
+    }
+
+    /// Reads the bytes from before a resume once more. For a block that has rotted, `refetch` is given its offset
+    /// and a buffer to fill. If what it fills in is no better, this fails with [`StoreError::Integrity`].
+    fn mend(&mut self, refetch: &mut dyn FnMut(u64, &mut [u8]) -> Result<()>) -> Result<()> {
+        let _ = refetch;
         Ok(())
     }
 
-    /// Makes the bytes so far resumable after a power cut.
-    fn sync(&mut self) -> Result<()> {
-        Ok(())
-    }
-
-    /// Files the object under its hash, and returns that with its length.
-    ///
-    /// Bytes from before a resume are read once more first. If some have rotted, this fails with
-    /// [`StoreError::Integrity`], and only the bytes before them can be resumed.
+    /// Files the object under its hash, and returns that with its length. Bytes from before a resume are checked
+    /// first, unless [`mend`](Self::mend) has done so.
     fn finish(self: Box<Self>) -> Result<(ObjectId, u64)>;
 }
