@@ -98,6 +98,20 @@ pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Like `canonicalize`, for a path whose last components need not exist yet.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(path)?.components() {
+        if component == std::path::Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(component);
+            resolved = optional(resolved.canonicalize())?.unwrap_or(resolved);
+        }
+    }
+    Ok(resolved)
+}
+
 /// Replaces `path` with `bytes`, atomically and durably.
 pub fn write_durable(path: &Path, bytes: &[u8]) -> io::Result<()> {
     holding(parent(path), bytes)?.publish(path)

@@ -1,0 +1,187 @@
+//! The command line as a whole: global flags, the layout of `--help`, and usage errors.
+//!
+//! A command gives its examples as `before_help`, one a line, and its flags a `next_help_heading`.
+
+use std::ffi::OsString;
+use std::fmt::Write as _;
+use std::io::{self, Write as _};
+use std::num::NonZeroUsize;
+
+use clap::builder::StyledStr;
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches};
+use snapdir_core::{ErrorClass, Failure};
+use snapdir_util::escape;
+
+use crate::commands::{Command, GROUPS};
+use crate::display::Display;
+use crate::exit;
+
+/// Fetch, verify, move and pin large datasets by hash
+#[derive(Debug, clap::Parser)]
+#[command(
+    name = "snapdir",
+    bin_name = "snapdir",
+    version,
+    max_term_width = 110,
+    before_help = "\
+snapdir fetch https://example.org/data.tar.gz --tag data -o data
+snapdir push data lab:/srv/store
+snapdir pin data https://example.org/data.tar.gz"
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) global: Global,
+}
+
+#[derive(Debug, Default, clap::Args)]
+#[command(next_help_heading = "Global options", next_display_order = 900)]
+pub(crate) struct Global {
+    /// The store to use: a path, ssh://HOST/PATH, HOST:PATH, s3://BUCKET/PREFIX or a read-only http(s) URL
+    /// [default: snapdir in your data directory]
+    #[arg(long, global = true, value_name = "LOCATION", env = "SNAPDIR_STORE", hide_env_values = true)]
+    pub(crate) store: Option<OsString>,
+    /// Show no progress and no notices, only warnings and errors
+    #[arg(long, short, global = true)]
+    pub(crate) quiet: bool,
+    /// Say more about what is going on
+    #[arg(long, short, global = true)]
+    pub(crate) verbose: bool,
+    /// Print the result as JSON, and messages and errors as JSON lines on stderr
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+    /// How many threads hash, read and write [default: the number of cores]
+    #[arg(long, short, global = true, value_name = "N")]
+    pub(crate) jobs: Option<NonZeroUsize>,
+    /// The configuration file for ssh to read instead of ~/.ssh/config
+    #[arg(long, global = true, value_name = "FILE", env = "SNAPDIR_SSH_CONFIG", hide_env_values = true)]
+    pub(crate) ssh_config: Option<OsString>,
+    /// The snapdir program on an ssh host [default: snapdir]
+    #[arg(long, global = true, value_name = "PATH", env = "SNAPDIR_REMOTE_BIN", hide_env_values = true)]
+    pub(crate) remote_snapdir: Option<OsString>,
+}
+
+/// The definitions with no layout applied, from which the manual and the completions are made.
+pub(crate) fn definitions() -> clap::Command {
+    Cli::command()
+}
+
+/// A command's examples, one a line.
+pub(crate) fn examples(command: &clap::Command) -> String {
+    command.get_before_help().map(ToString::to_string).unwrap_or_default()
+}
+
+/// The visible commands under their headings.
+pub(crate) fn grouped(top: &clap::Command) -> Vec<(&'static str, Vec<&clap::Command>)> {
+    let members = |names: &[&str]| names.iter().filter_map(|name| top.find_subcommand(name)).collect();
+    let mut groups: Vec<(_, Vec<_>)> = GROUPS.iter().map(|(title, names)| (*title, members(names))).collect();
+    let listed = |name| name == "help" || GROUPS.iter().any(|(_, names)| names.contains(&name));
+    groups.push((
+        "Other",
+        top.get_subcommands().filter(|c| !c.is_hide_set() && !listed(c.get_name())).collect(),
+    ));
+    groups.retain(|(_, commands)| !commands.is_empty());
+    groups
+}
+
+fn with_examples_first(command: clap::Command, rest: &str) -> clap::Command {
+    let header = *command.get_styles().get_header();
+    let mut text = format!("{header}Examples:{header:#}\n");
+    text.extend(examples(&command).lines().map(|line| format!("  {line}\n")));
+    // As part of the template the examples are never wrapped, so they can be pasted.
+    command.help_template(format!("{{about-with-newline}}\n{text}\n{{usage-heading}} {{usage}}\n\n{rest}"))
+}
+
+fn with_layout(top: clap::Command) -> clap::Command {
+    let (header, literal) = (*top.get_styles().get_header(), *top.get_styles().get_literal());
+    let mut commands = String::new();
+    for (title, members) in grouped(&top) {
+        let _ = writeln!(commands, "{header}{title}:{header:#}");
+        for command in members {
+            let about = command.get_about().map(StyledStr::to_string).unwrap_or_default();
+            let _ = writeln!(commands, "  {literal}{:<15}{literal:#} {about}", command.get_name());
+        }
+        commands.push('\n');
+    }
+    let rest = format!("{commands}{header}Global options:{header:#}\n{{options}}{{after-help}}");
+    with_examples_first(top, &rest)
+        .after_help("`snapdir COMMAND --help` shows a command's examples and options.")
+        .mut_subcommands(|command| with_examples_first(command, "{all-args}{after-help}"))
+}
+
+/// Reads the arguments. If that settles the run (help, the version, a usage error), gives the exit code instead.
+pub(crate) fn parse(args: Vec<OsString>) -> Result<Cli, u8> {
+    let parsed = with_layout(definitions()).try_get_matches_from(&args).and_then(|matches| {
+        let mut cli = Cli::from_arg_matches(&matches)?;
+        let Global { store, ssh_config, remote_snapdir, .. } = &mut cli.global;
+        for (id, value) in [("store", store), ("ssh_config", ssh_config), ("remote_snapdir", remote_snapdir)]
+        {
+            // An empty variable is as good as none. An empty argument is more likely a script's mistake.
+            if value.take_if(|value| value.is_empty()).is_some()
+                && matches.value_source(id) == Some(ValueSource::CommandLine)
+            {
+                let message = format!("the value of '--{}' is empty", id.replace('_', "-"));
+                return Err(clap::Error::raw(ErrorKind::InvalidValue, message));
+            }
+        }
+        Ok(cli)
+    });
+    parsed.map_err(|error| {
+        // clap would take a variable in the environment for an argument, and withhold the help.
+        if args.len() <= 1 {
+            let _ = write!(io::stderr(), "{}", with_layout(definitions()).render_help());
+            return error.exit_code() as u8;
+        }
+        if !error.use_stderr() {
+            let _ = error.print();
+            return error.exit_code() as u8;
+        }
+        let json = args.iter().take_while(|arg| *arg != "--").any(|arg| arg == "--json");
+        exit::report(&Display::new(&Global { json, ..Global::default() }), &usage_failure(&error, &args))
+    })
+}
+
+/// Puts clap's account in the style of every other error, with an example of the command that was meant.
+fn usage_failure(error: &clap::Error, args: &[OsString]) -> Failure {
+    let text = error.render().to_string();
+    let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let (tips, said): (Vec<_>, Vec<_>) =
+        lines.map(str::trim).filter(|line| !line.is_empty()).partition(|line| line.starts_with("tip: "));
+    let mut hints: Vec<_> =
+        tips.iter().map(|tip| escape(tip.trim_start_matches("tip: ").as_bytes())).collect();
+    let top = definitions();
+    let words = || args.iter().skip(1).filter_map(|arg| arg.to_str());
+    match words().find_map(|word| top.find_subcommand(word)) {
+        Some(command) if error.kind() != ErrorKind::InvalidSubcommand => {
+            hints.extend(examples(command).lines().next().map(|line| format!("for example: {line}")));
+            hints.push(format!("`snapdir {} --help` shows more", command.get_name()));
+        }
+        _ if words().any(|word| word.contains("://")) && hints.is_empty() => {
+            hints.push("`snapdir fetch URL` downloads; `snapdir --help` lists the commands".to_owned());
+        }
+        _ => hints.push("`snapdir --help` lists the commands".to_owned()),
+    }
+    let message = escape(said.join(" ").trim_start_matches("error: ").as_bytes());
+    Failure::new(ErrorClass::Usage, message).with_hint(hints.join("\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_definitions_are_consistent() {
+        with_layout(definitions()).debug_assert();
+    }
+
+    #[test]
+    fn every_command_has_examples_of_itself() {
+        for command in definitions().get_subcommands().filter(|command| !command.is_hide_set()) {
+            let name = command.get_name();
+            assert!(examples(command).contains(&format!(" {name}")), "{name} has no example");
+        }
+    }
+}

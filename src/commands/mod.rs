@@ -1,0 +1,35 @@
+//! One module for each command. Each has `Args`, whose doc comment is its help, and `run`.
+
+mod id;
+mod manifest;
+mod stage;
+
+use crate::{Context, Result};
+
+/// The headings of the top help and the manual, and the commands under each.
+pub(crate) const GROUPS: &[(&str, &[&str])] = &[
+    ("Make and use snapshots", &["fetch", "stage", "checkout", "id", "manifest"]),
+    ("Move them between stores", &["push", "pull"]),
+    ("Pin datasets", &["pin", "restore", "status", "unpin"]),
+    ("Look without checking out", &["list", "ls", "cat", "diff", "export"]),
+    ("Keep a store", &["init", "info", "tag", "rm", "verify", "gc"]),
+    ("Plumbing", &["send-pack", "receive-pack", "objects-needed", "version", "completions"]),
+];
+
+#[derive(Debug, clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one value in a run")]
+pub(crate) enum Command {
+    Id(id::Args),
+    Manifest(manifest::Args),
+    Stage(stage::Args),
+}
+
+impl Command {
+    pub(crate) fn run(self, ctx: &Context) -> Result {
+        match self {
+            Self::Id(args) => id::run(ctx, args),
+            Self::Manifest(args) => manifest::run(ctx, args),
+            Self::Stage(args) => stage::run(ctx, args),
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! Groups of flags that several commands share, so that a flag means the same everywhere.
+
+mod scan;
+mod tag;
+
+pub(crate) use scan::ScanFlags;
+pub(crate) use tag::TagFlags;
+
+/// `--force`. A command has it once, for its tag and its directory alike.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub(crate) struct Force {
+    /// Replace what is in the way: move a tag that exists, and overwrite or remove whatever differs in the
+    /// directory
+    #[arg(long, short, help_heading = "Result")]
+    pub(crate) force: bool,
+}

@@ -1,0 +1,64 @@
+//! Resolving a SNAP argument, and saying what was probably meant when it names nothing.
+
+use std::path::Path;
+
+use snapdir_core::{Failure, Manifest, SnapshotId, StoreError, StreamStore, Tag, store};
+use snapdir_util::escape;
+
+use crate::Result;
+
+/// The ID that `name` means, and the tag if it is one. A whole ID is taken without asking the store.
+pub(crate) fn resolve(store: &dyn StreamStore, name: &str) -> Result<(SnapshotId, Option<Tag>)> {
+    store::resolve(store, name).map_err(|error| explain(store, name, error))
+}
+
+/// The manifest of the snapshot that `name` means.
+pub(crate) fn manifest(store: &dyn StreamStore, name: &str) -> Result<Manifest> {
+    let (id, _) = resolve(store, name)?;
+    store.require_manifest(&id).map_err(|error| explain(store, name, error))
+}
+
+/// Like [`manifest`], for `snapdir COMMAND SNAP OTHER`, where the two may have been swapped.
+pub(crate) fn manifest_before(store: &dyn StreamStore, name: &str, other: &Path) -> Result<Manifest> {
+    manifest(store, name).map_err(|failure| match other.to_str().map(|other| store::resolve(store, other)) {
+        Some(Ok(_)) if matches!(store::resolve(store, name), Err(StoreError::NoSnapshot { .. })) => {
+            let (name, other) = (escape(name.as_bytes()), other.display());
+            failure.with_hint(format!("the snapshot comes first: put '{other}' before '{name}'"))
+        }
+        _ => failure,
+    })
+}
+
+fn explain(store: &dyn StreamStore, name: &str, error: StoreError) -> Failure {
+    let hint = matches!(error, StoreError::NoSnapshot { .. }).then(|| guess(store, name.trim())).flatten();
+    hint.into_iter().fold(error.into(), Failure::with_hint)
+}
+
+fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
+    let (shown, path) = (escape(name.as_bytes()), Path::new(name));
+    let mut hints =
+        Vec::from_iter(nearest_tag(store, name).map(|tag| format!("did you mean the tag '{tag}'?")));
+    if path.is_dir() {
+        hints.push(format!("'{shown}' is a directory; `snapdir stage {shown}` stores it and prints its ID"));
+    } else if path.is_file() {
+        hints.push(format!("'{shown}' is a file; `snapdir fetch {shown}` stores it and prints its ID"));
+    } else if name.contains("://") {
+        hints.push(
+            "a snapshot is named by its ID or a tag; `snapdir fetch URL` makes one of a download".into(),
+        );
+    } else if hints.is_empty() && store.snapshots().is_ok_and(|ids| ids.is_empty()) {
+        hints.push("that store is empty; --store or SNAPDIR_STORE chooses another".into());
+    }
+    (!hints.is_empty()).then(|| hints.join("\n"))
+}
+
+/// The tag that `name` is most likely a slip for.
+pub(crate) fn nearest_tag(store: &dyn StreamStore, name: &str) -> Option<Tag> {
+    let name = name.trim_end_matches('/').to_lowercase();
+    let distance = |tag: &Tag| strsim::osa_distance(&name, &tag.as_str().to_lowercase());
+    let tags = store.tags().ok()?.into_iter().map(|(tag, _)| tag);
+    let close = |tag: &Tag| {
+        distance(tag) <= (name.len() / 3).max(1) || name.len() >= 3 && tag.as_str().starts_with(&name)
+    };
+    tags.filter(close).min_by_key(distance)
+}

@@ -1,0 +1,8 @@
+//! End-to-end tests of the real binary. They are one program, so that it is linked once; a module is a topic.
+
+// A fixture that cannot be set up should fail its test on the spot.
+#![allow(clippy::expect_used, clippy::unwrap_used)]
+
+mod support;
+
+mod frame;
