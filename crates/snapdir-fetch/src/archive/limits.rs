@@ -1,0 +1,102 @@
+//! The bounds that keep a hostile archive from using up memory or disk.
+
+use snapdir_core::escape;
+
+use super::{ArchiveError, Result};
+
+/// What an archive may ask for. The defaults are well above real use.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes in a path or a link's target (`--max-path-length`).
+    pub max_path_length: u64,
+    /// Components in a path (`--max-path-depth`).
+    pub max_path_depth: u64,
+    /// Bytes in one tar member's extended header or sparse map (`--max-metadata`).
+    pub max_metadata: u64,
+    /// Bytes in a zip's central directory or a 7z's header (`--max-index`).
+    pub max_index: u64,
+    /// Entries in the archive (`--max-entries`).
+    pub max_entries: u64,
+    /// Bytes in a decoder's window or dictionary (`--max-window`).
+    pub max_window: u64,
+    /// Extracted bytes in all, holes included (`--max-size`).
+    pub max_size: Option<u64>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_path_length: 4096,
+            max_path_depth: 256,
+            max_metadata: 32 << 20,
+            max_index: 1 << 30,
+            max_entries: 50_000_000,
+            max_window: 2 << 30,
+            max_size: None,
+        }
+    }
+}
+
+impl Limits {
+    pub(crate) fn check_path(&self, path: &[u8]) -> Result<()> {
+        let start = || escape(&path[..path.len().min(60)]).to_string();
+        let len = path.len() as u64;
+        check(len, self.max_path_length, "--max-path-length", || {
+            format!("a path of {len} bytes ({}...)", start())
+        })?;
+        // A path needs two bytes for each level, so few are worth counting.
+        if len / 2 < self.max_path_depth {
+            return Ok(());
+        }
+        let depth = path.split(|&b| b == b'/').filter(|part| !matches!(*part, [] | b".")).count() as u64;
+        check(depth, self.max_path_depth, "--max-path-depth", || {
+            format!("a path {depth} levels deep ({}...)", start())
+        })
+    }
+
+    /// For a name or link target that has not been read yet.
+    pub(crate) fn check_path_length(&self, len: u64) -> Result<()> {
+        check(len, self.max_path_length, "--max-path-length", || {
+            format!("a name or link target of {len} bytes")
+        })
+    }
+
+    pub(crate) fn check_metadata(&self, len: u64) -> Result<()> {
+        check(len, self.max_metadata, "--max-metadata", || format!("tar metadata of {len} bytes"))
+    }
+
+    pub(crate) fn check_index(&self, len: u64) -> Result<()> {
+        if len > self.max_index { Err(self.index_exceeded(len)) } else { Ok(()) }
+    }
+
+    pub(crate) fn index_exceeded(&self, len: u64) -> ArchiveError {
+        let what = format!("an archive index of {len} bytes");
+        ArchiveError::Limit { what, limit: self.max_index, flag: "--max-index" }
+    }
+
+    pub(crate) fn check_entries(&self, count: u64) -> Result<()> {
+        check(count, self.max_entries, "--max-entries", || format!("the number of entries ({count})"))
+    }
+
+    pub(crate) fn check_window(&self, len: u64) -> Result<()> {
+        if len > self.max_window {
+            return Err(self.window_exceeded(format!("a decoder window of {len} bytes")));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn window_exceeded(&self, what: String) -> ArchiveError {
+        ArchiveError::Limit { what, limit: self.max_window, flag: "--max-window" }
+    }
+
+    pub(crate) fn check_size(&self, total: u64) -> Result<()> {
+        check(total, self.max_size.unwrap_or(u64::MAX), "--max-size", || {
+            format!("the extracted size ({total} bytes or more)")
+        })
+    }
+}
+
+fn check(value: u64, limit: u64, flag: &'static str, what: impl FnOnce() -> String) -> Result<()> {
+    if value > limit { Err(ArchiveError::Limit { what: what(), limit, flag }) } else { Ok(()) }
+}

@@ -1,0 +1,177 @@
+//! Reads a tar from a decoded stream, to the tree that GNU tar extracts.
+//!
+//! The stream is always read to its end, so that the codec's checksums are checked and nothing
+//! after the end marker goes unnoticed.
+
+mod header;
+mod pax;
+mod sparse;
+
+use std::sync::Arc;
+
+pub(crate) use self::header::{BLOCK, looks_like_header};
+use self::header::{Block, Entry, Headers};
+use self::pax::Overrides;
+use self::sparse::Content;
+use super::{ArchiveError, Chunk, Member, Members, Options, Position, Result, damaged};
+use crate::codec::{Ending, Place, Stream};
+use crate::input::{Fields, Input};
+
+pub(super) struct TarMembers {
+    stream: Stream,
+    input: Arc<dyn Input>,
+    options: Options,
+    /// The decoded offset of the next member's first header.
+    next_header: u64,
+    content: Content,
+    globals: Arc<Overrides>,
+    /// Where the headers that are being read began. It stays set if they cannot be read, and at
+    /// the archive's end, since the state above does not describe any point within them.
+    before_headers: Option<Place>,
+    finished: bool,
+}
+
+impl TarMembers {
+    pub(super) fn new(
+        stream: Stream,
+        input: Arc<dyn Input>,
+        options: Options,
+        from: Option<&Position>,
+    ) -> Result<Self> {
+        let restore = |from: &Position| {
+            let mut fields = Fields(&from.state);
+            let next_header = fields.size().filter(|&next| next >= from.place.offset)?;
+            let content = Content::restore(&mut fields, from.sparse.clone())?;
+            Some((next_header, content, Arc::new(Overrides::restore(&mut fields)?)))
+        };
+        let (next_header, content, globals) = match from {
+            Some(from) => restore(from).ok_or(ArchiveError::BadPosition)?,
+            None => Default::default(),
+        };
+        Ok(Self {
+            stream,
+            input,
+            options,
+            next_header,
+            content,
+            globals,
+            before_headers: None,
+            finished: false,
+        })
+    }
+
+    /// The next block that is not all zeros, and how many zeros came before it. The last block of
+    /// the stream may be short.
+    fn next_block(&mut self, block: &mut Block) -> Result<(usize, u64)> {
+        let mut zeros = 0;
+        loop {
+            let len = self.stream.read(block)?;
+            if block[..len] != [0; BLOCK][..len] {
+                return Ok((len, zeros));
+            }
+            zeros += len as u64;
+            if len < BLOCK {
+                return Ok((0, zeros));
+            }
+        }
+    }
+
+    fn next_entry(&mut self) -> Result<Option<Entry>> {
+        let mut headers = Headers::new(self.globals.clone());
+        let mut block = [0; BLOCK];
+        loop {
+            let (len, zeros) = self.next_block(&mut block)?;
+            let at = self.stream.offset() - len as u64;
+            if (len == 0 || zeros > 0) && headers.await_member() {
+                return Err(damaged!("the tar is truncated: no member follows its last extended header"));
+            }
+            if len == 0 {
+                return self.check_ending(zeros >= BLOCK as u64).map(|()| None);
+            }
+            if zeros > 0 && !self.options.ignore_zeros {
+                return self.check_rest(block, len, zeros).map(|()| None);
+            }
+            if len < BLOCK {
+                return Err(damaged!("the tar is truncated: it ends inside the header at byte {at}"));
+            }
+            if let Some(entry) = headers.add(&block, &mut self.stream, &self.options)? {
+                self.globals = headers.into_globals();
+                return Ok(Some(entry));
+            }
+        }
+    }
+
+    /// Looks through what follows the end marker, from its first `block` that is not zeros.
+    fn check_rest(&mut self, mut block: Block, mut len: usize, zeros: u64) -> Result<()> {
+        let start = self.stream.offset() - len as u64;
+        while len > 0 {
+            if len == BLOCK && header::checksum_matches(&block) {
+                let at = self.stream.offset() - BLOCK as u64;
+                if at > start {
+                    return Err(damaged!("the tar has zeros in place of a header, before byte {start}"));
+                }
+                return Err(ArchiveError::NeedsOption {
+                    problem: format!("more members follow the tar's end marker, at byte {at}"),
+                    hint: "use --ignore-zeros to read tars that were joined",
+                });
+            }
+            (len, _) = self.next_block(&mut block)?;
+        }
+        if zeros < 2 * BLOCK as u64 {
+            return Err(damaged!("the tar has zeros in place of a header, before byte {start}"));
+        }
+        self.options.warn(format!("ignored data after the tar's end marker, from byte {start}"));
+        self.check_ending(true)
+    }
+
+    fn check_ending(&self, has_end_marker: bool) -> Result<()> {
+        match (self.stream.ending(), has_end_marker) {
+            (Some(Ending::Junk(at)), true) => {
+                self.options.warn(format!("ignored data after the compressed tar, from byte {at}"));
+            }
+            (_, true) => {}
+            (Some(Ending::Junk(at)), false) => {
+                return Err(damaged!("the compressed data breaks off at byte {at}, before the tar's end"));
+            }
+            (ending, false) => {
+                let declared = self.input.len_is_declared() && self.stream.offset() > 0;
+                if ending != Some(Ending::Sealed) && !declared {
+                    return Err(damaged!("the tar has no end marker, so it may be truncated"));
+                }
+                self.options.warn("the tar has no end marker, but its last member is whole");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Members for TarMembers {
+    fn next_member(&mut self) -> Result<Option<Member>> {
+        if self.finished {
+            return Ok(None);
+        }
+        self.content = Content::default();
+        self.stream
+            .skip(self.next_header.checked_sub(self.stream.offset()).ok_or(ArchiveError::BadPosition)?)?;
+        self.before_headers = Some(self.stream.place());
+        let Some(Entry { member, content, stored }) = self.next_entry()? else {
+            self.finished = true;
+            return Ok(None);
+        };
+        self.next_header = self.stream.offset() + stored.next_multiple_of(BLOCK as u64);
+        self.content = content;
+        self.before_headers = None;
+        Ok(Some(member))
+    }
+
+    fn next_chunk(&mut self) -> Result<Option<Chunk>> {
+        self.content.next_chunk(&mut self.stream)
+    }
+
+    fn position(&self) -> Position {
+        let mut state = self.next_header.to_le_bytes().to_vec();
+        let sparse = self.content.save(&mut state);
+        self.globals.save(&mut state);
+        Position { place: self.before_headers.clone().unwrap_or_else(|| self.stream.place()), state, sparse }
+    }
+}

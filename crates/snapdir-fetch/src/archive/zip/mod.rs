@@ -1,0 +1,74 @@
+//! Zip, read by ranges: the central directory first, then runs of members in any order.
+
+mod directory;
+mod end;
+mod members;
+mod method;
+mod names;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use self::directory::Entries;
+use self::members::ZipMembers;
+pub use self::names::{UnknownEncoding, ZipEncoding};
+use super::{Archive, Members, Options, Position, Result};
+use crate::codec::Pool;
+use crate::input::{Cursor, Input};
+
+/// A unit stays within both, unless it is a single member.
+const UNIT_BYTES: u64 = 1 << 20;
+const UNIT_MEMBERS: usize = 512;
+
+struct Shared {
+    input: Arc<dyn Input>,
+    options: Options,
+    entries: Entries,
+    pool: Pool,
+}
+
+pub(super) struct Zip {
+    shared: Arc<Shared>,
+    /// Indexes into the entries.
+    units: Vec<Range<usize>>,
+}
+
+impl Zip {
+    pub(super) fn open(input: Arc<dyn Input>, options: Options) -> Result<Self> {
+        let mut source = Cursor::new(input.clone(), options.cancelled.clone(), 0);
+        let directory = end::find_directory(&*input, &mut source)?;
+        options.limits.check_index(directory.len)?;
+        options.limits.check_entries(directory.count)?;
+        input.want(std::slice::from_ref(&(directory.start..directory.start + directory.len)));
+        let entries = Entries::read(&mut source, &directory, &options)?;
+
+        let mut units: Vec<Range<usize>> = Vec::new();
+        for (index, entry) in entries.list.iter().enumerate() {
+            let joins = |unit: &&mut Range<usize>| {
+                unit.len() < UNIT_MEMBERS
+                    && entries.list[index - 1].end == entry.offset
+                    && entry.end - entries.list[unit.start].offset <= UNIT_BYTES
+            };
+            match units.last_mut().filter(joins) {
+                Some(unit) => unit.end += 1,
+                None => units.push(index..index + 1),
+            }
+        }
+        Ok(Self { shared: Arc::new(Shared { input, options, entries, pool: Pool::default() }), units })
+    }
+}
+
+impl Archive for Zip {
+    fn units(&self) -> usize {
+        self.units.len()
+    }
+
+    fn extent(&self, unit: usize) -> Range<u64> {
+        let (unit, list) = (&self.units[unit], &self.shared.entries.list);
+        list[unit.start].offset..list[unit.end - 1].end
+    }
+
+    fn open(&self, unit: usize, from: Option<&Position>) -> Result<Box<dyn Members>> {
+        Ok(Box::new(ZipMembers::new(self.shared.clone(), self.units[unit].clone(), from)?))
+    }
+}

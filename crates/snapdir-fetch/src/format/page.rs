@@ -1,0 +1,41 @@
+//! Recognises the text that servers send in place of an archive, and says in a few words what it is.
+
+use snapdir_core::escape;
+
+const EXCERPT_CHARS: usize = 160;
+
+pub(super) fn is_lfs_pointer(head: &[u8]) -> bool {
+    head.starts_with(b"version https://git-lfs.github.com/spec/")
+}
+
+/// `None` if `head` is empty or is not text.
+pub(super) fn describe(head: &[u8]) -> Option<String> {
+    if head.is_empty() || head.iter().any(|&byte| byte < 0x20 && !byte.is_ascii_whitespace()) {
+        return None;
+    }
+    if is_lfs_pointer(head) {
+        return Some("a Git LFS pointer, not the file that it stands for".into());
+    }
+    let text = String::from_utf8_lossy(head);
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let lower = text.to_ascii_lowercase();
+    let element = |name: &str| {
+        let open = lower.find(&format!("<{name}"))?;
+        let start = open + lower[open..].find('>')? + 1;
+        Some(&text[start..start + lower[start..].find('<')?]).filter(|inner| !inner.trim().is_empty())
+    };
+    let is_html =
+        ["<!doctype html", "<html", "<head", "<body", "<script"].iter().any(|tag| lower.contains(tag));
+    let (kind, excerpt) = match text.bytes().next() {
+        Some(b'<') if is_html => ("an HTML page", element("title").or_else(|| element("h1"))),
+        Some(b'<') => ("an XML document", element("message").or_else(|| element("code"))),
+        Some(b'{' | b'[') => ("a JSON document", None),
+        // The start of a real archive can be printable too, when little of it is left.
+        _ if head.len() < 10 || text.contains('\u{fffd}') => return None,
+        _ => ("plain text", None),
+    };
+    let words = excerpt.unwrap_or(text).split_whitespace().collect::<Vec<_>>().join(" ");
+    let excerpt: String = words.chars().take(EXCERPT_CHARS).collect();
+    let more = if excerpt.len() < words.len() { "..." } else { "" };
+    Some(format!("{kind}: {}{more}", escape(excerpt.as_bytes())))
+}
