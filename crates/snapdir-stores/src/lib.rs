@@ -21,5 +21,7 @@
 
 mod file;
 mod layout;
+mod upkeep;
 
 pub use file::FileStore;
+pub use upkeep::{Fault, GcOptions, GcReport, Problem, Upkeep, Usage, VerifyReport, verify};

@@ -192,7 +192,7 @@ pub(super) fn merge_indexes(root: &Arc<Root>) -> Result<()> {
         return Ok(());
     }
     let inputs: Vec<_> = chosen.iter().map(|file| &file.index).collect();
-    match root.publish(&Name::unique().index_path(), |temp| merge::write(temp.file(), &inputs, |_| true)) {
+    match root.publish(&Name::unique().index_path(), |temp| merge::write(temp.file(), &inputs)) {
         Ok(()) => chosen.iter().try_for_each(|file| root.remove(&file.name.index_path())),
         // Without the damaged one, the next writer indexes its segments afresh.
         Err(StoreError::Io { source, .. }) if source.kind() == io::ErrorKind::InvalidData => {

@@ -4,12 +4,12 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use snapdir_core::{ObjectId, StoreError};
-use snapdir_util::fs::unique_name;
+use snapdir_util::fs::{optional, unique_name};
 
-use super::root::{CLAIMS, Root};
+use super::root::{CLAIMS, Root, TEMP};
 use crate::layout::Result;
 
 const BUFFER_BYTES: usize = 16 << 10;
@@ -58,4 +58,26 @@ impl Claims {
             let _ = std::fs::remove_file(path);
         }
     }
+}
+
+/// The objects in a claim file.
+pub(super) fn read(path: &Path) -> Result<Vec<ObjectId>> {
+    let bytes = optional(std::fs::read(path)).map_err(StoreError::io("read", path))?.unwrap_or_default();
+    Ok(bytes.as_chunks().0.iter().map(|&id| ObjectId::from_bytes(id)).collect())
+}
+
+/// Cuts a claim file down to the objects that `keep` accepts, without making it any younger.
+pub(super) fn retain(root: &Root, path: &Path, keep: impl Fn(&ObjectId) -> bool) -> Result<()> {
+    let all = read(path)?;
+    let kept: Vec<u8> = all.iter().filter(|id| keep(id)).flat_map(|id| *id.as_bytes()).collect();
+    if kept.len() == all.len() * 32 {
+        return Ok(());
+    }
+    let temp = root.temp_file(TEMP)?;
+    let replace = || {
+        temp.file().write_all(&kept)?;
+        temp.file().set_modified(path.metadata()?.modified()?)?;
+        if kept.is_empty() { std::fs::remove_file(path) } else { temp.rename(path) }
+    };
+    optional(replace()).map(drop).map_err(StoreError::io("write", path))
 }

@@ -1,5 +1,6 @@
 //! The store in a local folder (`spec/store.md`): opening it, and reading from it.
 
+mod backend;
 mod catalog;
 mod claims;
 mod filer;
@@ -70,7 +71,6 @@ impl FileStore {
     }
 
     /// A scratch file on the store's file system. If this process is killed, gc removes it.
-    #[allow(dead_code)]
     pub(crate) fn temp_file(&self) -> Result<TempFile> {
         self.root.create(Marker::new(None)?)?;
         self.root.temp_file(root::TEMP)

@@ -153,23 +153,28 @@ impl Root {
         Ok(file)
     }
 
-    /// Writes a read-only file at `inside`, atomically and durably, with every folder above it.
+    /// Writes a read-only file at `inside`, atomically and durably.
     pub(super) fn publish(&self, inside: &str, fill: impl FnOnce(&TempFile) -> io::Result<()>) -> Result<()> {
-        let (temp, path) = (self.temp_file(TEMP)?, self.join(inside));
-        let publish = || {
-            fill(&temp)?;
-            make_read_only(temp.file());
-            let nested = inside.matches('/').count() > 1 || !parent(&path).exists();
-            if nested {
-                self.create_dir(parent(&path))?;
-            }
-            temp.publish(&path)?;
-            path.ancestors()
-                .skip(2)
-                .take_while(|dir| nested && dir.starts_with(&self.0))
-                .try_for_each(os::sync_dir)
+        let temp = self.temp_file(TEMP)?;
+        fill(&temp).map_err(StoreError::io("write", &self.join(inside)))?;
+        self.publish_file(inside, temp)
+    }
+
+    pub(super) fn publish_file(&self, inside: &str, temp: TempFile) -> Result<()> {
+        let path = self.join(inside);
+        make_read_only(temp.file());
+        let published = if inside.matches('/').count() == 1 && parent(&path).exists() {
+            temp.publish(&path)
+        } else {
+            let renamed = self.create_dir(parent(&path)).and_then(|()| temp.publish(&path));
+            renamed.and_then(|()| self.sync_folders_above(parent(&path)))
         };
-        publish().map_err(StoreError::io("write", &path))
+        published.map_err(StoreError::io("write", &path))
+    }
+
+    /// Makes durable the name of `path`, and of each folder above it in the store.
+    pub(super) fn sync_folders_above(&self, path: &Path) -> io::Result<()> {
+        path.ancestors().skip(1).take_while(|dir| dir.starts_with(&self.0)).try_for_each(os::sync_dir)
     }
 
     /// Takes the lock that keeps gc out. Without locks, or on a store that cannot be written, there is none.

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::fs::File;
 use std::io;
 
-use super::index::{self, Index, Place};
+use super::index::{self, Index};
 
 /// Fewer indexes than this are not worth merging.
 const MIN_INDEXES: usize = 4;
@@ -24,8 +24,8 @@ pub(crate) fn how_many(ascending: &[u64]) -> usize {
     if count < MIN_INDEXES { 0 } else { count }
 }
 
-/// Writes one index of those entries of `indexes` that `keep` accepts, in constant memory.
-pub(crate) fn write(file: &File, indexes: &[&Index], keep: impl Fn(&Place) -> bool) -> io::Result<()> {
+/// Writes one index of the entries of `indexes`, in constant memory.
+pub(crate) fn write(file: &File, indexes: &[&Index]) -> io::Result<()> {
     let mut inputs: Vec<_> = indexes.iter().map(|index| index.iter()).collect();
     let mut heads = BinaryHeap::new();
     for (input, entries) in inputs.iter_mut().enumerate() {
@@ -35,7 +35,7 @@ pub(crate) fn write(file: &File, indexes: &[&Index], keep: impl Fn(&Place) -> bo
     let mut next = || {
         while let Some(Reverse((entry, input))) = heads.pop() {
             heads.extend(inputs[input].next().transpose()?.map(|entry| Reverse((entry, input))));
-            if last.replace(entry) != Some(entry) && keep(&entry.1) {
+            if last.replace(entry) != Some(entry) {
                 return Ok(Some(entry));
             }
         }

@@ -21,6 +21,7 @@ pub(crate) const LOCATORS: &str = ".locators";
 pub(crate) const INFO: &str = ".info";
 pub(crate) const TAGS: &str = ".tags";
 pub(crate) const INCOMPLETE: &str = ".incomplete";
+pub(crate) const DAMAGED: &str = ".damaged";
 
 /// The name of a segment or an index, unique across machines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

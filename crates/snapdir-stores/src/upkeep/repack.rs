@@ -1,0 +1,184 @@
+//! Reading all of `.packs`, and replacing its indexes and some of its segments.
+//!
+//! What is new is durable before what it replaces goes, so a kill at any point leaves at worst a second copy.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use snapdir_core::{ObjectId, Progress, StoreError};
+use snapdir_util::fs::TempFile;
+
+use super::{Backend, Item};
+use crate::layout::index::{self, Place};
+use crate::layout::packer::OpenSegment;
+use crate::layout::segment::{self, Ending};
+use crate::layout::{self, Name, Result};
+
+/// Sorted by ID, wherever a function takes or returns it.
+pub(super) type Entries = Vec<(ObjectId, Place)>;
+
+pub(super) fn position(entries: &Entries, id: &ObjectId) -> Option<usize> {
+    entries.binary_search_by(|(other, _)| other.cmp(id)).ok()
+}
+
+/// What `.packs` holds.
+pub(super) struct Packs {
+    /// Each segment's length.
+    pub segments: BTreeMap<Name, u64>,
+    pub indexes: Vec<Item>,
+    pub damaged_indexes: Vec<String>,
+    /// What the sound indexes say of segments that exist.
+    pub entries: Entries,
+}
+
+impl Packs {
+    pub(super) fn read(store: &dyn Backend, progress: &Progress) -> Result<Self> {
+        let mut packs = Self {
+            segments: BTreeMap::new(),
+            indexes: Vec::new(),
+            damaged_indexes: Vec::new(),
+            entries: Vec::new(),
+        };
+        for item in store.list(layout::PACKS)? {
+            let file_name = item.path.split_once('/').map_or("", |(_, name)| name);
+            if let Some(name) = Name::parse(file_name, ".pack") {
+                packs.segments.insert(name, item.len);
+            } else if Name::parse(file_name, ".idx").is_some() {
+                packs.indexes.push(item);
+            }
+        }
+        for item in &packs.indexes {
+            progress.check()?;
+            let before = packs.entries.len();
+            let read = store.open_index(item).and_then(|index| {
+                index.load();
+                index.iter().try_for_each(|entry| entry.map(|entry| packs.entries.push(entry)))
+            });
+            match read {
+                Ok(()) => continue,
+                Err(e) if e.kind() == io::ErrorKind::InvalidData => {
+                    packs.damaged_indexes.push(item.path.clone())
+                }
+                // A writer merged it away since the listing.
+                Err(e) if e.kind() == io::ErrorKind::NotFound => {}
+                Err(e) => return Err(StoreError::io("read", &item.path)(e)),
+            }
+            packs.entries.truncate(before);
+        }
+        packs.entries.retain(|(_, place)| packs.segments.contains_key(&place.segment));
+        packs.entries.sort_unstable();
+        packs.entries.dedup();
+        Ok(packs)
+    }
+}
+
+/// Rehashes a segment, and returns its sound records in their order.
+pub(super) fn scan(
+    store: &dyn Backend,
+    name: Name,
+    progress: &Progress,
+) -> Result<(Vec<(ObjectId, Place)>, Ending)> {
+    let mut sound = Vec::new();
+    let Some(body) = store.read(&name.segment_path())? else { return Ok((sound, Ending::Torn(0))) };
+    let ending = segment::scan(body, name, |object, place| {
+        progress.bytes.add(place.len.into());
+        progress.files.add(1);
+        sound.push((object.id(), place));
+        progress.check()
+    })?;
+    Ok((sound, ending))
+}
+
+/// Copies those of `entries` that lie in `segments` into new segments, and updates their places.
+pub(super) fn move_out(
+    store: &dyn Backend,
+    segments: &[Name],
+    entries: &mut Entries,
+    progress: &Progress,
+) -> Result<()> {
+    let failed = |error| StoreError::io("write", "a new segment")(error);
+    let publish = |(mut segment, file): (OpenSegment, TempFile)| {
+        segment.seal().map_err(failed)?;
+        store.publish(&segment.name.segment_path(), file)
+    };
+    let mut open = None;
+    for &name in segments {
+        let Some(body) = store.read(&name.segment_path())? else { continue };
+        segment::scan(body, name, |object, place| {
+            progress.check()?;
+            let Some(at) = position(entries, &object.id()).filter(|&at| entries[at].1 == place) else {
+                return Ok(());
+            };
+            let (segment, _) = match &mut open {
+                Some(open) => open,
+                None => {
+                    let file = store.scratch()?;
+                    open.insert((
+                        OpenSegment::new(Name::unique(), file.file().try_clone().map_err(failed)?),
+                        file,
+                    ))
+                }
+            };
+            entries[at].1 = segment.append(object).map_err(failed)?;
+            progress.bytes.add(place.len.into());
+            open.take_if(|(segment, _)| segment.is_full()).map_or(Ok(()), publish)
+        })?;
+    }
+    open.map_or(Ok(()), publish)?;
+    let left: hashbrown::HashSet<_> = segments.iter().collect();
+    match entries.iter().find(|(_, place)| left.contains(&place.segment)) {
+        None => Ok(()),
+        Some((id, place)) => Err(StoreError::Malformed {
+            what: format!("the segment {} in {}", place.segment, store.location()),
+            reason: format!("its copy of the object {id} does not match its hash"),
+        }),
+    }
+}
+
+/// Publishes one index of `entries`, and removes the indexes `old`.
+pub(super) fn replace_indexes(store: &dyn Backend, old: &[Item], entries: &Entries) -> Result<()> {
+    if !entries.is_empty() {
+        publish_index(store, &Name::unique().index_path(), entries.len(), entries.iter().copied())?;
+    }
+    store.remove(&old.iter().map(|item| item.path.clone()).collect::<Vec<_>>())
+}
+
+/// Rewrites the locator of each snapshot whose locator is lost, damaged, or names a segment that `is_stale`.
+pub(super) fn refresh_locators(
+    store: &dyn Backend,
+    entries: &Entries,
+    is_stale: impl Fn(&Name) -> bool,
+    progress: &Progress,
+) -> Result<()> {
+    let locators: hashbrown::HashMap<_, _> =
+        store.list(layout::LOCATORS)?.into_iter().map(|item| (item.path.clone(), item)).collect();
+    for id in store.snapshots()? {
+        progress.check()?;
+        let path = layout::locator_path(&id);
+        let locator = locators.get(&path).and_then(|item| store.open_index(item).ok());
+        let is_sound = |locator: index::Index| {
+            locator.load();
+            !locator.segments().iter().any(&is_stale) && locator.iter().all(|entry| entry.is_ok())
+        };
+        if locator.map_or(entries.is_empty(), is_sound) {
+            continue;
+        }
+        let Some(manifest) = store.manifest(&id)? else { continue };
+        let mut found: Vec<_> = manifest.files().filter_map(|entry| position(entries, &entry.hash)).collect();
+        found.sort_unstable();
+        found.dedup();
+        publish_index(store, &path, found.len(), found.iter().map(|&at| entries[at]))?;
+    }
+    Ok(())
+}
+
+fn publish_index(
+    store: &dyn Backend,
+    path: &str,
+    count: usize,
+    entries: impl Iterator<Item = (ObjectId, Place)>,
+) -> Result<()> {
+    let file = store.scratch()?;
+    index::write(file.file(), count as u64, entries.map(Ok)).map_err(StoreError::io("write", file.path()))?;
+    store.publish(path, file)
+}
