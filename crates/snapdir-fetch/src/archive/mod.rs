@@ -9,6 +9,8 @@ mod position;
 mod sevenz;
 mod single;
 mod tar;
+#[cfg(test)]
+mod tests;
 mod zip;
 
 use std::ops::Range;

@@ -8,7 +8,7 @@ use crate::codec::Codec;
 
 /// Files that are zip, gzip or the like inside, and are used as they are.
 #[rustfmt::skip]
-pub(super) const KEPT_WHOLE: &[&str] = &[
+const KEPT_WHOLE: &[&str] = &[
     // Arrays, models and statistics
     "npz", "pt", "pth", "ptl", "pt2", "ckpt", "keras", "nemo", "mar", "skops", "joblib", "pkl", "pickle",
     "rds", "rda", "rdata", "mlx", "slx", "qza", "qzv",
@@ -28,7 +28,7 @@ const REFUSED: &[(&str, &str)] =
     &[("rar", "RAR"), ("z", ".Z"), ("taz", ".Z"), ("lz", "lzip"), ("lzo", "lzop")];
 
 /// For each codec: its suffixes, the usual one first, and the short suffixes of a tar inside it.
-pub(super) const CODECS: [(Codec, &[&str], &[&str]); 6] = [
+const CODECS: [(Codec, &[&str], &[&str]); 6] = [
     (Codec::Gzip, &["gz", "gzip"], &["tgz"]),
     (Codec::Zstd, &["zst", "zstd"], &["tzst"]),
     (Codec::Xz, &["xz"], &["txz"]),
@@ -186,4 +186,26 @@ pub(crate) fn without_archive_suffix(name: &str) -> &str {
 
 fn usable<'a>(stem: &'a str, name: &'a str) -> &'a str {
     if matches!(stem, "" | "." | "..") { name } else { stem }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{CODECS, KEPT_WHOLE};
+
+    #[test]
+    fn the_suffixes_are_those_of_the_spec() {
+        let spec = include_str!("../../../../spec/archives.md");
+        let listed = spec.split_once("```text").unwrap().1.split_once("```").unwrap().0;
+        assert_eq!(listed.split_whitespace().collect::<Vec<_>>(), KEPT_WHOLE);
+        let quoted = |suffixes: &[&str]| format!("`.{}`", suffixes.join("`, `."));
+        for (codec, bare, with_tar) in CODECS {
+            let row = format!(
+                "| {} | {} | `.tar` before it, or {} |",
+                quoted(bare),
+                codec.name(),
+                quoted(with_tar)
+            );
+            assert!(spec.contains(&row), "{row}");
+        }
+    }
 }
