@@ -1,9 +1,9 @@
-//! Raw deflate (RFC 1951), restartable between blocks, and Deflate64, which is not.
+//! Raw deflate (RFC 1951), restartable between blocks, and Deflate64, restartable between symbols.
 
 use deflate64::InflaterManaged;
 
 use super::inflate::Inflate;
-use super::{Decoder, Ending, Event};
+use super::{Decoder, Ending, Event, Mark};
 use crate::archive::{ArchiveError, Result, damaged};
 use crate::input::{Cursor, cut_short};
 
@@ -54,27 +54,44 @@ impl Decoder for Deflate {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Deflate64(Option<Box<InflaterManaged>>);
+pub(crate) struct Deflate64 {
+    inflater: Box<InflaterManaged>,
+    /// Bytes that the inflater has taken since the start of the data.
+    consumed: u64,
+}
+
+impl Default for Deflate64 {
+    fn default() -> Self {
+        Self { inflater: Box::new(InflaterManaged::new()), consumed: 0 }
+    }
+}
 
 impl Decoder for Deflate64 {
     fn start(&mut self, state: &[u8]) -> Result<()> {
-        self.0 = None;
-        if state.is_empty() { Ok(()) } else { Err(ArchiveError::BadPosition) }
+        *self = Self::default();
+        if !state.is_empty() {
+            let restored = self.inflater.restore_from_checkpoint(state).ok_or(ArchiveError::BadPosition)?;
+            self.consumed = restored.input_bytes_to_skip;
+        }
+        Ok(())
     }
 
-    fn step(&mut self, source: &mut Cursor, out: &mut [u8], _mark_due: bool) -> Result<(usize, Event)> {
-        let inflater = self.0.get_or_insert_with(|| Box::new(InflaterManaged::new()));
-        let result = inflater.inflate(source.peek(1)?, out);
+    fn step(&mut self, source: &mut Cursor, out: &mut [u8], mark_due: bool) -> Result<(usize, Event)> {
+        let result = self.inflater.inflate(source.peek(1)?, out);
         source.consume(result.bytes_consumed);
-        if result.data_error || inflater.errored() {
-            Err(damaged!("invalid Deflate64 data"))
-        } else if inflater.finished() {
-            Ok((result.bytes_written, Event::End(Ending::Sealed)))
+        self.consumed += result.bytes_consumed as u64;
+        if result.data_error || self.inflater.errored() {
+            return Err(damaged!("invalid Deflate64 data"));
+        } else if self.inflater.finished() {
+            return Ok((result.bytes_written, Event::End(Ending::Sealed)));
         } else if result.bytes_consumed == 0 && result.bytes_written == 0 {
-            Err(cut_short(source.offset()))
-        } else {
-            Ok((result.bytes_written, Event::More))
+            return Err(cut_short(source.offset()));
         }
+        // The checkpoint is at the last whole symbol, which may be a few bytes back.
+        let mark = mark_due.then(|| self.inflater.checkpoint()).flatten().and_then(|(state, at)| {
+            let back = self.consumed.checked_sub(at.input_bytes_to_skip)?;
+            Some(Mark { source: source.offset().checked_sub(back)?, state: state.into() })
+        });
+        Ok((result.bytes_written, mark.map_or(Event::More, Event::Mark)))
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::samples::{self, Sample};
 use super::support::{Memory, Shop, Tree, read_as, read_with};
-use crate::archive::{ArchiveError, Limits, Options, Result};
+use crate::archive::{ArchiveError, Kind, Limits, Options, Result};
 use crate::format::Layout;
 
 fn read(sample: &Sample, data: &[u8], jobs: usize) -> Result<Tree> {
@@ -35,18 +35,20 @@ fn every_truncation_is_damage_or_harmless() {
 
 #[test]
 fn a_bit_flip_in_any_byte_is_refused_or_harmless() {
+    let content = |(kind, _, hash): &(Kind, u32, String)| match kind {
+        Kind::Symlink(target) => blake3::hash(target).to_string(),
+        _ => hash.clone(),
+    };
     let contents =
-        |tree: &Tree| tree.iter().map(|(path, node)| (path.clone(), node.2.clone())).collect::<Vec<_>>();
+        |tree: &Tree| tree.iter().map(|(path, node)| (path.clone(), content(node))).collect::<Vec<_>>();
     for sample in samples::checked(&Shop::new(300)) {
         for at in 0..sample.data.len() {
             let mut data = sample.data.clone();
             data[at] ^= 1 << ((at as u64 + snapdir_testkit::seed()) % 8);
             match read(&sample, &data, 1 + at % 2) {
                 // No checksum covers the type and mode of a zip member.
-                Ok(mut tree) if sample.layout == Layout::Zip => {
-                    let mut wanted = sample.tree.clone();
-                    assert!(tree.remove("t/link").and(wanted.remove("t/link")).is_some());
-                    assert_eq!(contents(&tree), contents(&wanted), "{} at {at}", sample.script);
+                Ok(tree) if sample.layout == Layout::Zip => {
+                    assert_eq!(contents(&tree), contents(&sample.tree), "{} at {at}", sample.script)
                 }
                 Ok(tree) => assert_eq!(tree, sample.tree, "{} at {at}", sample.script),
                 Err(ArchiveError::Damaged(_)) => {}

@@ -75,6 +75,38 @@ fn every_position_gives_the_same_rest_and_reads_nothing_before_it() {
 }
 
 #[test]
+fn deflate_restarts_wherever_the_input_was_divided() {
+    let shop = Shop::new(200_000);
+    // Stored and compressed blocks by turns, so that the headers of both meet the ends of pieces.
+    shop.run("for n in 1 2 3; do head -c 9000 noise | tail -c $((n * 3000)) | gzip -$n; head -c 9000 text; done >mixed");
+    let wanted = shop.run("cat mixed");
+    for method in ["deflate", "deflate64"] {
+        let data = shop.make(&format!("7z a -mx9 -mm={method} out.zip mixed"));
+        let options = Options { restart_interval: 0, ..Options::default() };
+        let open = |piece| {
+            archive::open(Layout::Zip, Arc::new(Memory { piece, ..Memory::new(&data) }), &options).unwrap()
+        };
+        let (mut members, whole) = (open(3).open(0, None).unwrap(), open(1 << 20));
+        members.next_member().unwrap();
+        let mut done = Vec::new();
+        while let Some(chunk) = members.next_chunk().unwrap() {
+            append(&mut done, &chunk);
+            let mut rest = Vec::new();
+            whole
+                .open(0, Some(&members.position()))
+                .unwrap()
+                .next_chunk()
+                .unwrap()
+                .inspect(|chunk| append(&mut rest, chunk));
+            assert!(
+                wanted[done.len()..].starts_with(&rest) && rest.is_empty() == (done == wanted),
+                "{method}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_failed_read_comes_out_unchanged_and_leaves_a_usable_position() {
     for sample in samples::all(&Shop::new(150_000)) {
         let what = sample.script;

@@ -36,7 +36,7 @@ const PACKED: &[(&str, &str, bool)] = &[
     ("x.zip", "zip -ry0 -fz out t", true),
     ("x.zip", "7z a -snl -mm=bzip2 -mx1 out.zip t", true),
     ("x.zip", "7z a -snl -mm=lzma out.zip t", false),
-    ("x.zip", "7z a -snl -mm=deflate64 out.zip t", false),
+    ("x.zip", "7z a -snl -mm=deflate64 out.zip t", true),
     ("x.7z", "7z a -snl out.7z t", false),
     ("x.7z", "7z a -snl -ms=off -mhc=off -mf=bcj2 out.7z t", false),
 ];
