@@ -2,10 +2,11 @@
 
 use std::env;
 use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use snapdir_core::{ErrorClass, Failure, StreamStore};
-use snapdir_stores::FileStore;
+use snapdir_stores::{Location, OpenOptions};
 
 use crate::cli::Global;
 use crate::{Context, Result};
@@ -25,12 +26,22 @@ pub(crate) fn of_store(global: &Global) -> Result<OsString> {
 
 /// The folder of the store at `location`, if it is on this machine.
 pub(crate) fn local_path(location: &OsStr) -> Result<Option<PathBuf>> {
-    Ok(Some(
-        location.to_str().and_then(|text| text.strip_prefix("file://")).map_or(location.into(), Into::into),
-    ))
+    Ok(match Location::parse(location)? {
+        Location::Path(path) => Some(path),
+        _ => None,
+    })
+}
+
+/// How the global flags say that remote stores are reached.
+pub(crate) fn open_options(ctx: &Context) -> OpenOptions {
+    let mut options = OpenOptions::default();
+    options.progress = Arc::clone(&ctx.progress);
+    options.ssh_config = ctx.global.ssh_config.clone().map(PathBuf::from);
+    options.remote_snapdir = ctx.global.remote_snapdir.clone().map(PathBuf::from);
+    options
 }
 
 /// Opens the store at `location`.
-pub(crate) fn open(_ctx: &Context, location: &OsStr) -> Result<Box<dyn StreamStore>> {
-    Ok(Box::new(FileStore::open(local_path(location)?.as_deref().unwrap_or(Path::new(location)))?))
+pub(crate) fn open(ctx: &Context, location: &OsStr) -> Result<Box<dyn StreamStore>> {
+    Ok(snapdir_stores::open(&Location::parse(location)?, &open_options(ctx))?)
 }

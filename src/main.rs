@@ -10,6 +10,7 @@ mod context;
 mod display;
 mod exit;
 mod flags;
+mod hashes;
 mod location;
 mod snap;
 mod stdout;

@@ -2,7 +2,14 @@
 
 mod id;
 mod manifest;
+mod objects_needed;
+mod pull;
+mod push;
+mod receive_pack;
+mod send_pack;
+mod serve;
 mod stage;
+mod version;
 
 use crate::{Context, Result};
 
@@ -22,6 +29,13 @@ pub(crate) enum Command {
     Id(id::Args),
     Manifest(manifest::Args),
     Stage(stage::Args),
+    ObjectsNeeded(objects_needed::Args),
+    Pull(pull::Args),
+    Push(push::Args),
+    ReceivePack(receive_pack::Args),
+    SendPack(send_pack::Args),
+    Serve(serve::Args),
+    Version(version::Args),
 }
 
 impl Command {
@@ -30,6 +44,13 @@ impl Command {
             Self::Id(args) => id::run(ctx, args),
             Self::Manifest(args) => manifest::run(ctx, args),
             Self::Stage(args) => stage::run(ctx, args),
+            Self::ObjectsNeeded(args) => objects_needed::run(ctx, args),
+            Self::Pull(args) => pull::run(ctx, args),
+            Self::Push(args) => push::run(ctx, args),
+            Self::ReceivePack(args) => receive_pack::run(ctx, args),
+            Self::SendPack(args) => send_pack::run(ctx, args),
+            Self::Serve(args) => serve::run(ctx, args),
+            Self::Version(args) => version::run(ctx, args),
         }
     }
 }

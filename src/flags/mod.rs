@@ -2,9 +2,11 @@
 
 mod scan;
 mod tag;
+mod transfer;
 
 pub(crate) use scan::ScanFlags;
 pub(crate) use tag::TagFlags;
+pub(crate) use transfer::TransferFlags;
 
 /// `--force`. A command has it once, for its tag and its directory alike.
 #[derive(Clone, Copy, Debug, Default, clap::Args)]

@@ -19,9 +19,18 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod copy;
 mod file;
+mod file_sink;
 mod layout;
+mod location;
+mod retry;
+mod ssh;
 mod upkeep;
 
+pub use copy::{CopyOptions, CopyReport, copy_snapshot};
 pub use file::FileStore;
+pub use file_sink::FileSink;
+pub use location::{Location, OpenOptions, open};
+pub use ssh::{SERVE_CAPS, SshAddress, SshStore, serve};
 pub use upkeep::{Fault, GcOptions, GcReport, Problem, Upkeep, Usage, VerifyReport, verify};

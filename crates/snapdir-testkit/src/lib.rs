@@ -4,5 +4,7 @@
 #![allow(clippy::expect_used, clippy::unwrap_used)]
 
 mod mutation;
+mod sshd;
 
 pub use mutation::{mutate, noise, seed};
+pub use sshd::Sshd;

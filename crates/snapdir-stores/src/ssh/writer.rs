@@ -1,0 +1,161 @@
+//! Writing to a peer through `receive-pack`. Objects go into one open stream, and count as filed only once the
+//! peer has ended that stream with success.
+
+use std::io::{BufRead, BufReader, Seek, Write};
+
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+use snapdir_core::store::{Verified, for_each_piece};
+use snapdir_core::{Manifest, ObjectId, Staging, StoreError, StoreWriter};
+use snapdir_pack::{PackFormat, PackWriter};
+use tempfile::SpooledTempFile;
+
+use super::peer::{Hold, Peer};
+use super::process::Process;
+use super::{Result, SERVE_CAP, SshStore};
+
+/// A staged object larger than this waits in a temporary file.
+const SPOOL_MEMORY_BYTES: usize = 1 << 20;
+
+pub(super) struct Writer<'a> {
+    store: &'a SshStore,
+    state: Mutex<State>,
+    _hold: Hold<'a>,
+}
+
+struct State {
+    stream: Option<PackWriter<Process>>,
+    format: PackFormat,
+    /// Objects that the peer said it lacks and that are not sent yet, so that sending one needs no question.
+    wanted: HashSet<ObjectId>,
+    /// Objects in the open stream.
+    in_flight: HashSet<ObjectId>,
+}
+
+impl State {
+    /// Takes the open stream, or starts one.
+    fn take_stream(&mut self, peer: &Peer, flags: &[&str]) -> Result<PackWriter<Process>> {
+        let start = || PackWriter::new(peer.run(&[&["receive-pack"], flags].concat())?, self.format);
+        self.stream.take().map_or_else(start, Ok)
+    }
+
+    fn end(&mut self, mut stream: PackWriter<Process>, manifest: Option<&Manifest>) -> Result<()> {
+        self.in_flight.clear();
+        if stream.finish(manifest)?.slow_link {
+            self.format = PackFormat::Zstd;
+        }
+        // Success counts only if it is our command that ran.
+        stream.get_mut().close_input();
+        stream.get_mut().output()?;
+        stream.get_mut().finish()
+    }
+
+    fn end_open_stream(&mut self) -> Result<()> {
+        self.stream.take().map_or(Ok(()), |stream| self.end(stream, None))
+    }
+}
+
+impl<'a> Writer<'a> {
+    pub(super) fn new(store: &'a SshStore) -> Self {
+        let (wanted, in_flight) = Default::default();
+        let state = State { stream: None, format: store.peer.format(), wanted, in_flight };
+        Self { store, state: Mutex::new(state), _hold: store.peer.keep_locks() }
+    }
+
+    fn ask(&self, state: &mut State, ids: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        let mut missing = self.store.peer.missing(ids, true)?;
+        missing.retain(|id| !state.in_flight.contains(id));
+        state.wanted.extend(&missing);
+        Ok(missing)
+    }
+}
+
+impl StoreWriter for Writer<'_> {
+    fn missing(&self, ids: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        self.ask(&mut self.state.lock(), ids)
+    }
+
+    fn put_object(&self, id: &ObjectId, len: u64, body: &mut dyn BufRead) -> Result<bool> {
+        let state = &mut *self.state.lock();
+        if !state.wanted.contains(id) && self.ask(state, &[*id])?.is_empty() {
+            let body = &mut Verified::new(body, *id, len);
+            return for_each_piece(body, |_| Ok(())).map(|()| false);
+        }
+        let mut stream = state.take_stream(&self.store.peer, &[])?;
+        if let Err(error) = stream.object(id, len, body) {
+            // The peer keeps the objects before this one. It is waited for, so that the next answer counts them.
+            state.in_flight.clear();
+            stream.abandon();
+            if stream.get_mut().is_connected() {
+                let _ = stream.get_mut().finish();
+            }
+            return Err(error);
+        }
+        state.stream = Some(stream);
+        state.wanted.remove(id);
+        state.in_flight.insert(*id);
+        Ok(true)
+    }
+
+    fn stage(&self, _: Option<&str>) -> Result<Box<dyn Staging + '_>> {
+        let spool = SpooledTempFile::new(SPOOL_MEMORY_BYTES);
+        Ok(Box::new(Staged { writer: self, spool, hasher: blake3::Hasher::new() }))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.sync()
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.state.lock().end_open_stream()
+    }
+
+    fn commit(&self, manifest: &Manifest, source: Option<&str>) -> Result<()> {
+        let (peer, state) = (&self.store.peer, &mut *self.state.lock());
+        self.store.check_accepts(manifest)?;
+        let source = source.filter(|_| peer.can(SERVE_CAP)).map(|source| format!("--source={source}"));
+        // A flag needs a new command.
+        if source.is_some() || !peer.can(SERVE_CAP) {
+            state.end_open_stream()?;
+        }
+        // Upstream commits a manifest without looking for its objects.
+        if !peer.can(SERVE_CAP)
+            && let Some(&id) = peer.missing(&manifest.objects(), true)?.first()
+        {
+            return Err(StoreError::MissingObject { store: peer.link.address.to_string(), id });
+        }
+        let stream = state.take_stream(peer, source.as_deref().as_slice())?;
+        state.end(stream, Some(manifest)).map_err(|error| peer.name_missing(error, &manifest.objects()))
+    }
+}
+
+impl Drop for Writer<'_> {
+    fn drop(&mut self) {
+        let _ = self.sync();
+    }
+}
+
+/// A record needs its hash and length first, so the object waits here until it is whole.
+struct Staged<'a> {
+    writer: &'a Writer<'a>,
+    spool: SpooledTempFile,
+    hasher: blake3::Hasher,
+}
+
+fn spool_error(error: std::io::Error) -> StoreError {
+    StoreError::io("keep an object in", &std::env::temp_dir())(error)
+}
+
+impl Staging for Staged<'_> {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.hasher.update(bytes);
+        self.spool.write_all(bytes).map_err(spool_error)
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<(ObjectId, u64)> {
+        let (id, len) = (ObjectId::from_bytes(self.hasher.finalize().into()), self.hasher.count());
+        self.spool.rewind().map_err(spool_error)?;
+        self.writer.put_object(&id, len, &mut BufReader::with_capacity(256 << 10, self.spool))?;
+        Ok((id, len))
+    }
+}
