@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use snapdir_core::{Failure, Manifest, SnapshotId, StoreError, StreamStore, Tag, store};
+use snapdir_core::{
+    Diagnose, ErrorClass, Failure, Manifest, SnapshotId, StoreError, StreamStore, Tag, store,
+};
 use snapdir_util::escape;
 
 use crate::Result;
@@ -20,13 +22,24 @@ pub(crate) fn manifest(store: &dyn StreamStore, name: &str) -> Result<Manifest> 
 
 /// Like [`manifest`], for `snapdir COMMAND SNAP OTHER`, where the two may have been swapped.
 pub(crate) fn manifest_before(store: &dyn StreamStore, name: &str, other: &Path) -> Result<Manifest> {
-    manifest(store, name).map_err(|failure| match other.to_str().map(|other| store::resolve(store, other)) {
-        Some(Ok(_)) if matches!(store::resolve(store, name), Err(StoreError::NoSnapshot { .. })) => {
-            let (name, other) = (escape(name.as_bytes()), other.display());
-            failure.with_hint(format!("the snapshot comes first: put '{other}' before '{name}'"))
-        }
-        _ => failure,
-    })
+    let other = other.to_str().unwrap_or_default();
+    manifest(store, name).map_err(|failure| suggest_swap(store, failure, other, [other, name]))
+}
+
+/// Like [`resolve`], for `snapdir COMMAND OTHER SNAP`, where the two may have been swapped.
+pub(crate) fn resolve_after(store: &dyn StreamStore, other: &str, name: &str) -> Result<SnapshotId> {
+    let resolved = resolve(store, name).map_err(|failure| suggest_swap(store, failure, other, [name, other]));
+    Ok(resolved?.0)
+}
+
+fn suggest_swap(store: &dyn StreamStore, failure: Failure, other: &str, order: [&str; 2]) -> Failure {
+    if failure.class() != ErrorClass::NotFound || store::resolve(store, other).is_err() {
+        return failure;
+    }
+    let [first, second] = order.map(|name| escape(name.as_bytes()));
+    let swap = format!("if the arguments are swapped, put '{first}' before '{second}'");
+    let hint = failure.hint().map_or(swap.clone(), |hint| format!("{swap}\n{hint}"));
+    failure.with_hint(hint)
 }
 
 fn explain(store: &dyn StreamStore, name: &str, error: StoreError) -> Failure {

@@ -1,6 +1,15 @@
 //! One module for each command. Each has `Args`, whose doc comment is its help, and `run`.
 
+mod cat;
+mod checkout;
+mod completions;
+mod diff;
+mod export;
 mod id;
+mod init;
+mod list;
+mod ls;
+mod man;
 mod manifest;
 mod objects_needed;
 mod pull;
@@ -9,6 +18,7 @@ mod receive_pack;
 mod send_pack;
 mod serve;
 mod stage;
+mod tag;
 mod version;
 
 use crate::{Context, Result};
@@ -26,7 +36,16 @@ pub(crate) const GROUPS: &[(&str, &[&str])] = &[
 #[derive(Debug, clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one value in a run")]
 pub(crate) enum Command {
+    Cat(cat::Args),
+    Checkout(checkout::Args),
+    Completions(completions::Args),
+    Diff(diff::Args),
+    Export(export::Args),
     Id(id::Args),
+    Init(init::Args),
+    List(list::Args),
+    Ls(ls::Args),
+    Man(man::Args),
     Manifest(manifest::Args),
     Stage(stage::Args),
     ObjectsNeeded(objects_needed::Args),
@@ -36,12 +55,22 @@ pub(crate) enum Command {
     SendPack(send_pack::Args),
     Serve(serve::Args),
     Version(version::Args),
+    Tag(tag::Args),
 }
 
 impl Command {
     pub(crate) fn run(self, ctx: &Context) -> Result {
         match self {
+            Self::Cat(args) => cat::run(ctx, args),
+            Self::Checkout(args) => checkout::run(ctx, args),
+            Self::Completions(args) => completions::run(ctx, args),
+            Self::Diff(args) => diff::run(ctx, args),
+            Self::Export(args) => export::run(ctx, args),
             Self::Id(args) => id::run(ctx, args),
+            Self::Init(args) => init::run(ctx, args),
+            Self::List(args) => list::run(ctx, args),
+            Self::Ls(args) => ls::run(ctx, args),
+            Self::Man(args) => man::run(ctx, args),
             Self::Manifest(args) => manifest::run(ctx, args),
             Self::Stage(args) => stage::run(ctx, args),
             Self::ObjectsNeeded(args) => objects_needed::run(ctx, args),
@@ -51,6 +80,7 @@ impl Command {
             Self::SendPack(args) => send_pack::run(ctx, args),
             Self::Serve(args) => serve::run(ctx, args),
             Self::Version(args) => version::run(ctx, args),
+            Self::Tag(args) => tag::run(ctx, args),
         }
     }
 }

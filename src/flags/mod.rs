@@ -1,10 +1,15 @@
 //! Groups of flags that several commands share, so that a flag means the same everywhere.
 
+mod checkout;
 mod scan;
+mod subset;
 mod tag;
 mod transfer;
 
+#[allow(unused_imports)]
+pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out};
 pub(crate) use scan::ScanFlags;
+pub(crate) use subset::SubsetFlags;
 pub(crate) use tag::TagFlags;
 pub(crate) use transfer::TransferFlags;
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use snapdir_core::{Manifest, ScanOptions, hash_directory};
+use snapdir_core::{Manifest, Patterns, ScanOptions, TreeBuilder, hash_directory, normalized_mode};
 
 use crate::display::Activity;
 use crate::{Context, Result};
@@ -29,6 +29,22 @@ impl ScanFlags {
         options.normalize_modes = self.normalize_modes;
         options.jobs = ctx.jobs();
         options
+    }
+
+    /// What reading a checkout of `manifest` with these flags would leave of it, symlinks apart.
+    pub(crate) fn restrict(&self, manifest: Manifest) -> Result<Manifest> {
+        if self.exclude.is_empty() && !self.normalize_modes {
+            return Ok(manifest);
+        }
+        let (patterns, mut tree) = (Patterns::new(&[], &self.exclude)?, TreeBuilder::new());
+        for entry in manifest.entries().iter().filter(|entry| patterns.keeps(&entry.path, entry.is_dir())) {
+            let mut entry = entry.clone();
+            if self.normalize_modes {
+                entry.mode = normalized_mode(entry.kind, entry.mode);
+            }
+            tree.add_entry(entry.path.clone(), &entry)?;
+        }
+        Ok(tree.finish()?)
     }
 
     /// The manifest of `dir`.

@@ -5,4 +5,8 @@
 
 mod support;
 
+mod checkout;
+mod export;
+mod file_systems;
 mod frame;
+mod snapshots;

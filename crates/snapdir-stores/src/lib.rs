@@ -19,6 +19,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod checkout;
 mod copy;
 mod file;
 mod file_sink;
@@ -28,6 +29,7 @@ mod retry;
 mod ssh;
 mod upkeep;
 
+pub use checkout::{CheckoutOptions, CheckoutReport, Difference, Mismatch, checkout, compare, preflight};
 pub use copy::{CopyOptions, CopyReport, copy_snapshot};
 pub use file::FileStore;
 pub use file_sink::FileSink;

@@ -125,6 +125,18 @@ impl Sandbox {
         .ok();
     }
 
+    /// Changes the first byte of every object that has a file of its own in the store.
+    pub(crate) fn damage_loose_objects(&self) {
+        let files = self.sh("find ../store/.objects -type f -exec chmod u+w {} ';' -print").ok().stdout;
+        assert_ne!(files, "", "there is no loose object");
+        for path in files.lines().map(|file| self.path(file)) {
+            let mut bytes = fs::read(&path).unwrap();
+            bytes[0] ^= 1;
+            fs::write(path, bytes).unwrap();
+        }
+        self.sh("find ../store/.objects -type f -exec chmod u-w {} +").ok();
+    }
+
     /// Asserts that two trees have the same names, kinds, contents and modes, as `diff` and `find` see them.
     #[track_caller]
     pub(crate) fn assert_same_tree(&self, a: &str, b: &str) {
