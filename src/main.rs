@@ -14,6 +14,8 @@ mod hashes;
 mod json;
 mod location;
 mod lookup;
+#[cfg(test)]
+mod reference;
 mod snap;
 mod stdout;
 mod units;

@@ -28,7 +28,9 @@ fn row(arg: &Arg) -> String {
 
 fn table(command: &Command, global: bool) -> String {
     let wanted = |arg: &&Arg| {
-        !arg.is_hide_set() && arg.is_global_set() == global && !["help", "version"].contains(&arg.get_id().as_str())
+        !arg.is_hide_set()
+            && arg.is_global_set() == global
+            && !["help", "version"].contains(&arg.get_id().as_str())
     };
     let mut args: Vec<_> = command.get_arguments().filter(wanted).collect();
     args.sort_by_key(|arg| !arg.is_positional());
@@ -44,10 +46,12 @@ fn page() -> String {
         fields are in\n[scripting.md](scripting.md).\n\n"
         .to_owned();
     for (title, commands) in cli::grouped(&top) {
-        let links: Vec<_> = commands.iter().map(|command| format!("[{0}](#{0})", command.get_name())).collect();
+        let links: Vec<_> =
+            commands.iter().map(|command| format!("[{0}](#{0})", command.get_name())).collect();
         writeln!(text, "- {title}: {}", links.join(", ")).unwrap();
     }
-    write!(text, "\n## Global options\n\nThey work before or after the command.\n{}", table(&top, true)).unwrap();
+    write!(text, "\n## Global options\n\nThey work before or after the command.\n{}", table(&top, true))
+        .unwrap();
     for command in cli::grouped(&top).into_iter().flat_map(|(_, commands)| commands) {
         let about = command.get_long_about().or(command.get_about()).unwrap().to_string();
         let usage = command.clone().render_usage().to_string();

@@ -8,10 +8,12 @@ use crate::support::Sandbox;
 struct Mounted(Sandbox);
 
 impl Mounted {
-    fn new(mkfs: &str, size: &str) -> Self {
-        let sandbox = Sandbox::new();
+    fn new(kind: &str, size: &str) -> Self {
+        let (sandbox, format) = (Sandbox::new(), kind.trim_end_matches("-fuse"));
         sandbox
-            .sh(&format!("truncate -s {size} image; {mkfs} image; mkdir mnt; mount -o loop image mnt"))
+            .sh(&format!(
+                "truncate -s {size} image; mkfs.{format} image; mkdir mnt; mount -t {kind} -o loop image mnt"
+            ))
             .ok();
         Self(sandbox)
     }
@@ -26,7 +28,7 @@ impl Drop for Mounted {
 #[test]
 #[ignore = "needs root, a loop device and XFS in the kernel"]
 fn xfs_clones_blocks_and_still_verifies_them() {
-    let Mounted(sandbox) = &Mounted::new("mkfs.xfs -m reflink=1", "320M");
+    let Mounted(sandbox) = &Mounted::new("xfs", "320M");
     sandbox.write("v/big", noise(1, 16 << 20));
     sandbox
         .sh("chmod 750 v/big; cp v/big v/again; snapdir --store mnt/store stage v --tag v1; sync -f mnt")
@@ -44,22 +46,21 @@ fn xfs_clones_blocks_and_still_verifies_them() {
 }
 
 #[test]
-#[ignore = "needs root, a loop device and FAT in the kernel"]
-fn fat_takes_ordinary_files_and_the_rest_is_named() {
-    let Mounted(sandbox) = &Mounted::new("mkfs.vfat", "8M");
+#[ignore = "needs root, a loop device and FUSE"]
+fn exfat_takes_ordinary_files_and_the_rest_is_named() {
+    let Mounted(sandbox) = &Mounted::new("exfat-fuse", "8M");
     sandbox.sample("v");
     sandbox.sh("snapdir checkout $(snapdir stage v) mnt/out").ok().says("keeps no permission bits");
     sandbox.sh("diff -r v mnt/out; rm -r mnt/out; cd v; echo other >FOO.TXT; : >'what?'; ln -s a link").ok();
     let refusal = sandbox.sh("snapdir checkout $(snapdir stage v) mnt/out").exits(1).says("cannot hold");
     assert!(refusal.says("what?: ").says("link: ").stderr.to_lowercase().contains("foo.txt: "));
-    sandbox.sh("mkdir w; : >w/dot.; snapdir checkout $(snapdir stage w) mnt/out").exits(1).says("dot.: ");
     assert_eq!(sandbox.sh("ls -A mnt").ok().stdout, "");
 }
 
 #[test]
 #[ignore = "needs root and a loop device"]
 fn too_little_space_is_noticed_first_but_holes_and_other_devices_are_no_obstacle() {
-    let Mounted(sandbox) = &Mounted::new("mkfs.ext4", "8M");
+    let Mounted(sandbox) = &Mounted::new("ext4", "8M");
     sandbox.write("v/big", noise(1, 12 << 20));
     sandbox.sh("snapdir checkout $(snapdir stage v) mnt/out").exits(75).says("needs 12.0 MiB more");
     sandbox

@@ -64,7 +64,8 @@ pub(super) fn refusal(entry: &Entry, error: &io::Error) -> Option<String> {
 /// Fills `work` with `entries`, which are in manifest order and have their parents among them. Directories are left
 /// open to their owner, and nothing is synced.
 pub(super) fn build(job: &Job<'_>, work: &Folder, entries: &[&Entry]) -> Result<(CheckoutReport, Abilities)> {
-    let abilities = Abilities::probe(work).map_err(StoreError::io("write to", job.dir))?;
+    let abilities =
+        work.open_up().and_then(|()| Abilities::probe(work)).map_err(StoreError::io("write to", job.dir))?;
     if !abilities.has_modes {
         let shown = escape_path(job.dir);
         job.progress.say(Level::Warning, format_args!("the file system of {shown} keeps no permission bits"));

@@ -84,11 +84,23 @@ impl Folder {
             Err(rustix::io::Errno::EXIST) => false,
             other => other.map(|()| true)?,
         };
-        let bits = rustix::fs::statat(&self.file, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode as u32 & 0o7777;
+        // Another checkout may be about to rename it, so its mode is left alone here if it can be.
+        let opened = match open_dir(&self.file, name) {
+            Err(e) if e.kind() == io::ErrorKind::PermissionDenied => {
+                unlock(self.file.as_fd(), name.as_bytes(), 0).and_then(|()| open_dir(&self.file, name))
+            }
+            other => other,
+        };
+        Ok((Self { file: opened?.into(), path: self.path.join(name) }, new))
+    }
+
+    /// Gives the owner full access to the folder itself, if it lacks that.
+    pub(super) fn open_up(&self) -> io::Result<()> {
+        let bits = self.file.metadata()?.mode() & 0o7777;
         if bits & OWNER_ALL != OWNER_ALL {
-            unlock(self.file.as_fd(), name.as_bytes(), bits)?;
+            rustix::fs::fchmod(&self.file, mode(bits | OWNER_ALL))?;
         }
-        Ok((Self { file: open_dir(&self.file, name)?.into(), path: self.path.join(name) }, new))
+        Ok(())
     }
 
     /// Waits until no other checkout works on this folder. The lock ends when the folder is closed.

@@ -63,10 +63,8 @@ pub(super) fn update(
     destination.probe()?;
 
     let root_mode = survey.found[0].mode;
-    let set_root_mode = |bits| _ = rustix::fs::fchmod(&folder.file, mode(bits));
-    if root_mode & OWNER_ALL != OWNER_ALL {
-        set_root_mode(root_mode | OWNER_ALL);
-    }
+    // If that fails, so does creating the work folder, which says more.
+    let _ = folder.open_up();
     let needed: Vec<_> =
         entries.iter().zip(&steps).filter(|(_, s)| **s != Step::Keep).map(|(e, _)| *e).collect();
     let work = folder.work_folder(OsStr::new(&name)).map_err(StoreError::io("create", &job.dir.join(&name)));
@@ -77,7 +75,8 @@ pub(super) fn update(
             Err(error)
         }
     });
-    let (work, (mut report, abilities)) = built.inspect_err(|_| set_root_mode(root_mode))?;
+    let (work, (mut report, abilities)) =
+        built.inspect_err(|_| _ = rustix::fs::fchmod(&folder.file, mode(root_mode)))?;
     build::sync(&work, &needed)?;
     report.removed = remove_extras(&survey, &deltas)?;
     move_in(job, &work, &folder, entries, &steps)?;

@@ -11,6 +11,8 @@ mod destination;
 mod merge;
 mod share;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 
