@@ -150,8 +150,9 @@ fn usage_failure(error: &clap::Error, args: &[OsString]) -> Failure {
     let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
     let (tips, said): (Vec<_>, Vec<_>) =
         lines.map(str::trim).filter(|line| !line.is_empty()).partition(|line| line.starts_with("tip: "));
-    let mut hints: Vec<_> =
-        tips.iter().map(|tip| escape(tip.trim_start_matches("tip: ").as_bytes())).collect();
+    // That an unknown flag could be passed as a value is hardly ever what was meant.
+    let tips = tips.iter().filter(|tip| !tip.contains("as a value, use"));
+    let mut hints: Vec<_> = tips.map(|tip| escape(tip.trim_start_matches("tip: ").as_bytes())).collect();
     let top = definitions();
     let words = || args.iter().skip(1).filter_map(|arg| arg.to_str());
     match words().find_map(|word| top.find_subcommand(word)) {

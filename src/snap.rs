@@ -71,7 +71,8 @@ pub(crate) fn nearest_tag(store: &dyn StreamStore, name: &str) -> Option<Tag> {
     let distance = |tag: &Tag| strsim::osa_distance(&name, &tag.as_str().to_lowercase());
     let tags = store.tags().ok()?.into_iter().map(|(tag, _)| tag);
     let close = |tag: &Tag| {
-        distance(tag) <= (name.len() / 3).max(1) || name.len() >= 3 && tag.as_str().starts_with(&name)
+        distance(tag) <= (name.len() / 3).max((name.len() > 1).into())
+            || name.len() >= 3 && tag.as_str().starts_with(&name)
     };
     tags.filter(close).min_by_key(distance)
 }

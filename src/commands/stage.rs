@@ -7,7 +7,7 @@ use snapdir_core::{ErrorClass, Failure, Patterns, ScanOptions, StoreError, TreeP
 use snapdir_util::escape_path;
 
 use crate::display::Activity;
-use crate::flags::{Force, ScanFlags, TagFlags};
+use crate::flags::{Force, ScanFlags, TagFlags, locate};
 use crate::{Context, Result, location};
 
 /// Store a directory, and print its ID
@@ -29,7 +29,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let options = args.scan.options(ctx);
-    let dir = args.dir.canonicalize().map_err(StoreError::io("read", &args.dir))?;
+    let dir = locate(&args.dir)?;
     if let Some(store) = location::local_path(&location::of_store(&ctx.global)?)? {
         refuse_to_stage_the_store(&dir, &store, &options)?;
     }

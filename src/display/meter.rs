@@ -10,6 +10,9 @@ use super::Activity;
 /// Rates are averages over this long.
 const WINDOW: Duration = Duration::from_secs(5);
 
+/// The count of fewer files says little of how far the work is, since one may be most of it.
+const TELLING_FILES: u64 = 100;
+
 /// The state of the work at one moment. A total that is not known is `None`.
 #[derive(Debug, Default, serde::Serialize)]
 pub(super) struct Reading {
@@ -60,8 +63,9 @@ impl Meter {
             Activity::Fetch | Activity::Transfer(_) => 0,
             Activity::Local(_) | Activity::Objects(_) => 1,
         };
+        let telling = |at: usize| totals[at].filter(|&total| at < 2 || total >= TELLING_FILES);
         let measure =
-            (first..3).find_map(|at| totals[at].map(|total| (done[at].min(total), total, rates[at])));
+            (first..3).find_map(|at| telling(at).map(|total| (done[at].min(total), total, rates[at])));
         Some(Reading {
             percent: measure.map(|(done, total, _)| (u128::from(done) * 100 / u128::from(total)) as u64),
             eta_seconds: measure

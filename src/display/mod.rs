@@ -11,7 +11,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use console::{Term, style};
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use parking_lot::Mutex;
 use serde_json::json;
 use snapdir_core::{Diagnose, Failure, Level, Progress};
@@ -38,25 +37,33 @@ pub(crate) enum Activity {
 
 #[derive(Default)]
 struct Screen {
-    bar: Option<ProgressBar>,
+    /// The progress lines that are on the terminal now. The cursor is at their end.
+    drawn: String,
     /// An error is the last thing that a run says.
     closed: bool,
 }
 
 impl Screen {
-    fn print(&self, line: &str) {
-        let print = || drop(io::stderr().write_all(format!("{line}\n").as_bytes()));
-        match &self.bar {
-            _ if self.closed => {}
-            Some(bar) => bar.suspend(print),
-            None => print(),
+    /// Replaces the progress lines with `above` and then `progress`, in one write.
+    fn update(&mut self, above: &str, progress: String) {
+        if self.closed || above.is_empty() && progress == self.drawn {
+            return;
         }
+        let erase = match self.drawn.split('\n').count() - 1 {
+            _ if self.drawn.is_empty() => String::new(),
+            0 => "\r\x1b[J".to_owned(),
+            rows => format!("\r\x1b[{rows}A\x1b[J"),
+        };
+        let _ = io::stderr().write_all(format!("{erase}{above}{progress}").as_bytes());
+        self.drawn = progress;
+    }
+
+    fn print(&mut self, line: &str) {
+        self.update(&format!("{line}\n"), self.drawn.clone());
     }
 
     fn clear(&mut self) {
-        if let Some(bar) = self.bar.take() {
-            bar.finish_and_clear();
-        }
+        self.update("", String::new());
     }
 }
 
@@ -118,16 +125,10 @@ impl Display {
             screen.print(&json!({ "progress": reading }).to_string());
         } else if !self.live {
             screen.print(&lines::plain(activity, reading));
-        } else if !screen.closed {
-            let text = lines::fitted(activity, reading, Term::stderr().size().1.into());
-            let bar = screen.bar.get_or_insert_with(|| {
-                let style = ProgressStyle::with_template("{msg}").unwrap_or(ProgressStyle::default_spinner());
-                let target = ProgressDrawTarget::term_like(Box::new(Term::buffered_stderr()));
-                ProgressBar::with_draw_target(None, target).with_style(style)
-            });
-            if bar.message() != text {
-                bar.set_message(text);
-            }
+        } else {
+            // A line that wrapped could not be erased, so there is room for the terminal to echo ^C.
+            let columns = usize::from(Term::stderr().size().1).saturating_sub(2);
+            screen.update("", lines::fitted(activity, reading, columns));
         }
     }
 }

@@ -8,7 +8,7 @@ mod transfer;
 
 #[allow(unused_imports)]
 pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out};
-pub(crate) use scan::ScanFlags;
+pub(crate) use scan::{ScanFlags, locate};
 pub(crate) use subset::SubsetFlags;
 pub(crate) use tag::TagFlags;
 pub(crate) use transfer::TransferFlags;

@@ -1,8 +1,11 @@
 //! How a directory is read.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use snapdir_core::{Manifest, Patterns, ScanOptions, TreeBuilder, hash_directory, normalized_mode};
+use snapdir_core::{
+    Diagnose, ErrorClass, Failure, Manifest, Patterns, ScanOptions, StoreError, TreeBuilder, hash_directory,
+    normalized_mode,
+};
 
 use crate::display::Activity;
 use crate::{Context, Result};
@@ -49,7 +52,23 @@ impl ScanFlags {
 
     /// The manifest of `dir`.
     pub(crate) fn hash(&self, ctx: &Context, dir: &Path) -> Result<Manifest> {
+        locate(dir)?;
         let _shown = ctx.show(Activity::Local("hashed"));
         Ok(hash_directory(dir, &self.options(ctx), &ctx.progress)?)
     }
+}
+
+/// The real path of a DIR argument, or what to type if it is something else.
+pub(crate) fn locate(dir: &Path) -> Result<PathBuf> {
+    dir.canonicalize().map_err(|error| {
+        if dir.to_string_lossy().contains("://") {
+            return Failure::new(ErrorClass::Usage, "a directory is expected here, not a URL")
+                .with_hint("`snapdir fetch URL` makes a snapshot of a download and prints its ID");
+        }
+        let failure = Failure::from(StoreError::io("read", dir)(error));
+        if failure.class() != ErrorClass::NotFound {
+            return failure;
+        }
+        failure.with_hint("check the path; `snapdir list` and `snapdir ls SNAP` show what is in the store")
+    })
 }

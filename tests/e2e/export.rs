@@ -1,8 +1,8 @@
 //! What is written for other programs: `export`, `completions` and the man pages.
 
-use snapdir_testkit::noise;
+use snapdir_testkit::{Sshd, noise};
 
-use crate::support::Sandbox;
+use crate::support::{BIN, Sandbox};
 
 fn with_awkward_names() -> Sandbox {
     let sandbox = Sandbox::new();
@@ -74,4 +74,21 @@ fn every_visible_command_gets_a_man_page_with_examples() {
         .prints("EXAMPLES")
         .prints("\\-\\-store");
     assert!(sandbox.path("pages/snapdir.1").exists() && !sandbox.path("pages/snapdir-man.1").exists());
+}
+
+#[test]
+fn a_store_behind_ssh_gives_the_same_tar_lists_and_checkout() {
+    let (sandbox, sshd) = (with_awkward_names(), Sshd::start(BIN));
+    let remote = format!(
+        "--ssh-config {} --store {}:{}",
+        sshd.config().display(),
+        Sshd::HOST,
+        sandbox.store().display()
+    );
+    for format in ["tar", "sha256sum"] {
+        let export = format!("snapdir export v1 --format {format}");
+        sandbox.sh(&format!("{export} >here; {export} {remote} >there; cmp here there")).ok();
+    }
+    sandbox.sh(&format!("snapdir checkout v1 out --keep-setuid --jobs 16 {remote}")).ok();
+    sandbox.assert_same_tree("v", "out");
 }

@@ -1,6 +1,7 @@
 //! What all commands share: help, usage errors, JSON, pipes and signals.
 
 use std::io::{BufRead, BufReader};
+use std::process::Command;
 
 use rustix::process::Signal;
 
@@ -63,4 +64,36 @@ fn progress_is_a_plain_line_off_a_terminal_and_a_signal_exits_130() {
     signal(&child, Signal::TERM);
     Run::wait(child).exits(130).says("progress is kept");
     assert!(line.contains("hashed ") && !line.contains(['\r', '\x1b']), "{line}");
+}
+
+/// A script on a terminal that is 30 columns wide. Its stdout is what the terminal is sent.
+fn terminal(sandbox: &Sandbox, script: &str) -> Command {
+    let mut command = sandbox.program("script");
+    command.env("TERM", "xterm").args(["-qc", &format!("stty cols 30 rows 20; {script}"), "/dev/null"]);
+    command
+}
+
+#[test]
+fn errors_are_coloured_on_a_terminal_unless_no_color_is_set() {
+    let sandbox = Sandbox::new();
+    let shown = |script| Run::of(&mut terminal(&sandbox, script)).stdout;
+    assert!(shown("snapdir id absent").starts_with("\x1b["));
+    let plain = shown("NO_COLOR=1 snapdir id absent");
+    assert!(plain.starts_with("error: ") && !plain.contains('\x1b'), "{plain}");
+    assert!(shown("snapdir export any").contains("not for a terminal"));
+}
+
+#[test]
+fn progress_fits_a_narrow_terminal_and_is_erased_before_an_error() {
+    let sandbox = Sandbox::new();
+    let script = "mkdir v; truncate -s 1T v/huge; NO_COLOR=1 snapdir id v & echo $! >pid; wait";
+    let mut child = terminal(&sandbox, script).spawn().unwrap();
+    let mut first = Vec::new();
+    let mut terminal = BufReader::new(child.stdout.take().unwrap());
+    terminal.read_until(b'\r', &mut first).unwrap();
+    sandbox.sh("kill $(cat pid)").ok();
+    let rest = std::io::read_to_string(terminal).unwrap();
+    child.wait().unwrap();
+    assert!(first.starts_with(b"hashed ") && first.len() <= 30, "{}", first.escape_ascii());
+    assert!(rest.contains("\x1b[Jerror: interrupted"), "{rest:?}");
 }

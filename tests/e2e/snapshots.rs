@@ -175,6 +175,8 @@ fn wrong_guesses_work_or_say_what_to_type() {
     sandbox.run(&["ls", "v"]).exits(4).says("snapdir stage v");
     sandbox.run(&["ls", "https://example.org/a.tar"]).exits(4).says("snapdir fetch");
     sandbox.run(&["ls", "sample", "--store", "other"]).exits(4).says("store is empty");
+    sandbox.run(&["stage", "https://example.org/a.tar"]).exits(2).says("snapdir fetch");
+    sandbox.run(&["id", "sample"]).exits(4).says("snapdir list");
     sandbox.run(&["stage", "v/foo.txt"]).exits(2).says("snapdir fetch");
     sandbox.run(&["checkout", "--id", SAMPLE_ID, "out"]).exits(2).says("for example: snapdir checkout");
     sandbox.run(&["checkout", "sample", "-o", "out"]).exits(2).says("for example: snapdir checkout");

@@ -17,6 +17,9 @@ use super::Result;
 /// What the owner needs to list a directory and change it.
 pub(super) const OWNER_ALL: u32 = 0o700;
 
+/// Objects lie in the order in which threads filed them, so a reader alternates between a few directories.
+const OPEN_DIRS: usize = 16;
+
 pub(super) fn mode(bits: u32) -> Mode {
     Mode::from_raw_mode(bits as RawMode)
 }
@@ -120,7 +123,7 @@ impl Folder {
     }
 
     pub(super) fn cursor(&self) -> Cursor<'_> {
-        Cursor { root: self.file.as_fd(), path: Vec::new(), open: Vec::new() }
+        Cursor { root: self.file.as_fd(), open: Vec::new() }
     }
 
     /// For `map_err`, like [`StoreError::io`]. The path is put together only on failure.
@@ -133,30 +136,34 @@ impl Folder {
     }
 }
 
-/// Keeps the directories down to the last one visited open, so that its neighbours cost no system call.
+/// Keeps the directories that it last visited open, so that their entries cost no lookup.
 pub(super) struct Cursor<'a> {
     root: BorrowedFd<'a>,
-    path: Vec<u8>,
-    /// Each open directory, with the length of its path.
-    open: Vec<(usize, OwnedFd)>,
+    /// Each with its path, the latest last.
+    open: Vec<(Vec<u8>, OwnedFd)>,
 }
 
 impl Cursor<'_> {
     /// The directory at `dir`, which is a [`TreePath`]'s bytes.
     pub(super) fn enter(&mut self, dir: &[u8]) -> io::Result<BorrowedFd<'_>> {
         let leads_there =
-            |len: usize| dir.starts_with(&self.path[..len]) && matches!(dir.get(len), None | Some(b'/'));
-        while self.open.pop_if(|(len, _)| !leads_there(*len)).is_some() {}
-        self.path.clear();
-        self.path.extend_from_slice(dir);
-        let mut start = self.open.last().map_or(0, |(len, _)| len + 1);
+            |path: &[u8]| matches!(dir.get(path.len()), None | Some(b'/')) && dir.starts_with(path);
+        let on_the_way = (0..self.open.len()).filter(|&at| leads_there(&self.open[at].0));
+        let mut start = 0;
+        if let Some(nearest) = on_the_way.max_by_key(|&at| self.open[at].0.len()) {
+            start = self.open[nearest].0.len() + 1;
+            self.open[nearest..].rotate_left(1);
+        }
         while start < dir.len() {
             let end = dir[start..].iter().position(|&b| b == b'/').map_or(dir.len(), |at| start + at);
-            let next = open_dir(self.top(), &dir[start..end])?;
-            self.open.push((end, next));
+            let next = open_dir(self.reached(start), &dir[start..end])?;
+            if self.open.len() == OPEN_DIRS {
+                self.open.remove(0);
+            }
+            self.open.push((dir[..end].to_vec(), next));
             start = end + 1;
         }
-        Ok(self.top())
+        Ok(self.reached(start))
     }
 
     /// The directory that holds `path`.
@@ -164,7 +171,8 @@ impl Cursor<'_> {
         self.enter(parent_of(path))
     }
 
-    fn top(&self) -> BorrowedFd<'_> {
-        self.open.last().map_or(self.root, |(_, dir)| dir.as_fd())
+    /// The directory that the first `len` bytes of the path being entered lead to.
+    fn reached(&self, len: usize) -> BorrowedFd<'_> {
+        self.open.last().filter(|_| len > 0).map_or(self.root, |(_, dir)| dir.as_fd())
     }
 }
