@@ -2,11 +2,11 @@
 
 use std::ffi::OsString;
 
-use snapdir_core::{ErrorClass, Failure, Patterns};
+use snapdir_core::{Diagnose, ErrorClass, Failure};
 use snapdir_stores::{Location, open};
 use snapdir_util::escape;
 
-use crate::flags::{Force, TagFlags, TransferFlags};
+use crate::flags::{Force, OutputFlags, SubsetFlags, TagFlags, TransferFlags};
 use crate::{Context, Result, location, snap};
 
 /// Get what this store lacks of a snapshot from another
@@ -21,28 +21,28 @@ pub(crate) struct Args {
     /// The snapshot there: an ID, the start of one, or a tag, which comes with it
     snap: String,
     #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
     tag: TagFlags,
     #[command(flatten)]
     force: Force,
-    #[arg(long)]
-    include: Vec<String>,
-    #[arg(long)]
-    exclude: Vec<String>,
+    #[command(flatten)]
+    subset: SubsetFlags,
     #[command(flatten)]
     transfer: TransferFlags,
 }
 
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
-    let patterns = Patterns::new(&args.include, &args.exclude)?;
+    let patterns = args.subset.patterns()?;
+    args.output.preflight(ctx)?;
     let (here, there) = (Location::parse(location::of_store(&ctx.global)?)?, remote(&args)?);
     let options = args.transfer.open_options(ctx);
     let (to, from) = (open(&here, &options)?, open(&there, &options)?);
     let (id, named_by) = snap::resolve(&*from, &args.snap)?;
     // The ID vouches for a manifest wherever it is read.
-    let manifest = match to.manifest(&id) {
-        Ok(Some(manifest)) => manifest,
-        _ => snap::manifest(&*from, &id.to_string())?,
-    };
+    let known = to.manifest(&id);
+    let is_damaged = known.as_ref().is_err_and(|error| error.class() == ErrorClass::Integrity);
+    let manifest = known.ok().flatten().map_or_else(|| snap::manifest(&*from, &id.to_string()), Ok)?;
     let manifest = manifest.subset(&patterns)?;
     // A part is a snapshot of its own, and must not pass for the whole.
     let tag = TagFlags { tag: args.tag.tag.or(named_by.filter(|_| manifest.id() == id)) };
@@ -52,7 +52,11 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let report = TransferFlags::copy(ctx, [&*from, &*to], &manifest, &copy, ["receive", "received"])?;
     drop(from);
     if !args.transfer.dry_run {
+        if is_damaged && !report.manifest {
+            to.writer(&ctx.progress)?.commit(&manifest, copy.source.as_deref())?;
+        }
         tag.apply(&*to, &manifest.id(), args.force)?;
+        args.output.apply(ctx, &*to, &manifest, args.force)?;
     }
     args.transfer.print(ctx, &manifest, &report)
 }

@@ -1,10 +1,11 @@
 //! `snapdir push`
 
 use std::ffi::OsString;
+use std::panic::resume_unwind;
 use std::path::Path;
 
-use snapdir_core::{ErrorClass, Failure, Manifest, SnapshotId, StreamStore, Tag};
-use snapdir_stores::{Location, OpenOptions, SshStore, open};
+use snapdir_core::{ErrorClass, Failure, Manifest, SnapshotId, StreamStore};
+use snapdir_stores::{Location, OpenOptions, SshAddress, SshStore, open};
 
 use crate::flags::{Force, TagFlags, TransferFlags};
 use crate::{Context, Result, location, snap};
@@ -41,13 +42,21 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
         // This says best what was meant.
         _ => (snap::manifest_before(&*from, &args.snap, Path::new(remote))?.id(), None),
     };
-    let mut tag = TagFlags { tag: args.tag.tag.or(named_by) };
-    let (manifest, to) = read_and_open(ctx, &*from, &id, &there, &options, &mut tag.tag)?;
-    tag.check(&*to, Some(id), args.force)?;
-
     // A URL says the same anywhere. A path of this machine means nothing there, and is not theirs to know.
     let source = from.snapshot_info(&id)?.and_then(|info| info.source);
     let source = source.filter(|text| matches!(text.parse(), Ok(Location::Http(_) | Location::S3(_))));
+    let mut tag = TagFlags { tag: args.tag.tag.or(named_by) };
+    let (manifest, to): (_, Box<dyn StreamStore>) = if let Location::Ssh(address) = &there {
+        let (manifest, peer) = read_and_connect(&*from, &id, address, &options)?;
+        if let Some(tag) = tag.tag.take_if(|_| !peer.keeps_tags()) {
+            ctx.warn(format_args!("the snapdir at {there} keeps no tags, so '{tag}' stays here"));
+        }
+        (manifest, Box::new(peer.expecting_source(source.clone())))
+    } else {
+        (from.require_manifest(&id)?, open(&there, &options)?)
+    };
+    tag.check(&*to, Some(id), args.force)?;
+
     let copy = args.transfer.copy_options([&here, &there], source);
     let report = TransferFlags::copy(ctx, [&*from, &*to], &manifest, &copy, ["send", "sent"])?;
     if !args.transfer.dry_run {
@@ -56,31 +65,20 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     args.transfer.print(ctx, &manifest, &report)
 }
 
-/// Reads the manifest while ssh logs in, and learns before anything is sent what the peer cannot take.
-fn read_and_open(
-    ctx: &Context,
+/// Reads the manifest while ssh logs in, and refuses it before anything is sent if the peer would.
+fn read_and_connect(
     from: &dyn StreamStore,
     id: &SnapshotId,
-    there: &Location,
+    address: &SshAddress,
     options: &OpenOptions,
-    tag: &mut Option<Tag>,
-) -> Result<(Manifest, Box<dyn StreamStore>)> {
-    let Location::Ssh(address) = there else {
-        return Ok((from.require_manifest(id)?, open(there, options)?));
-    };
-    let (manifest, to) = std::thread::scope(|scope| {
+) -> Result<(Manifest, SshStore)> {
+    std::thread::scope(|scope| {
         let reading = scope.spawn(|| from.require_manifest(id));
-        let to = SshStore::connect(address, options);
-        (reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), to)
-    });
-    let (manifest, to) = (manifest?, to?);
-    to.check_accepts(&manifest)?;
-    if let Some(tag) = tag.take_if(|_| !to.keeps_tags()) {
-        ctx.warn(format_args!(
-            "the snapdir at {there} keeps no tags, so '{tag}' does not go with the snapshot"
-        ));
-    }
-    Ok((manifest, Box::new(to)))
+        let peer = SshStore::connect(address, options);
+        let (manifest, peer) = (reading.join().unwrap_or_else(|panic| resume_unwind(panic))?, peer?);
+        peer.check_accepts(&manifest)?;
+        Ok((manifest, peer))
+    })
 }
 
 /// Upstream snapdir has `push --store URL DIR`.

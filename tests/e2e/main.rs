@@ -6,7 +6,12 @@
 mod support;
 
 mod checkout;
+mod copy;
 mod export;
 mod file_systems;
 mod frame;
+mod pack;
 mod snapshots;
+mod ssh;
+mod ssh_errors;
+mod ssh_resume;

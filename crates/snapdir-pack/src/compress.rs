@@ -17,7 +17,9 @@ const BLOCK_HEADER_BYTES: usize = 3;
 const BLOCK_BYTES: usize = 128 << 10;
 /// A stream that ends within this much is compressed outright: the buffers of a link would hide its speed.
 const SHORT_STREAM_BYTES: usize = 2 << 20;
+/// A block is compressed on trial this seldom, unless the link has just left so much time to spare.
 const BLOCKS_PER_TRIAL: u64 = 64;
+const LONG_WAIT: Duration = Duration::from_millis(10);
 
 /// Weighs the time spent waiting for the link against the time that compressing would take.
 #[derive(Debug, Default)]
@@ -32,6 +34,14 @@ struct Balance {
 impl Balance {
     /// A gain that one hiccup of the receiver does not reach, and the most that a fast start counts for.
     const MARGIN: f64 = 0.1;
+
+    fn try_out(&mut self, block: &[u8]) -> io::Result<()> {
+        let start = Instant::now();
+        let compressed = zstd::bulk::compress(block, LEVEL)?;
+        self.cost = start.elapsed().as_secs_f64();
+        self.saving = 1.0 - compressed.len() as f64 / block.len() as f64;
+        Ok(())
+    }
 
     /// Whether to compress, now that a raw block took `waited` to write.
     fn tips(&mut self, waited: Duration) -> bool {
@@ -55,6 +65,7 @@ pub(crate) struct Frame<W> {
     mode: Mode,
     balance: Balance,
     raw_blocks: u64,
+    last_wait: Duration,
 }
 
 impl<W: Write> Frame<W> {
@@ -62,7 +73,7 @@ impl<W: Write> Frame<W> {
     pub(crate) fn new(mut out: W, adaptive: bool) -> io::Result<Self> {
         out.write_all(&FRAME_HEADER)?;
         let mode = if adaptive { Mode::Holding(Vec::new()) } else { Mode::Compressing(Compressor::new()?) };
-        Ok(Self { out, mode, balance: Balance::default(), raw_blocks: 0 })
+        Ok(Self { out, mode, balance: Balance::default(), raw_blocks: 0, last_wait: Duration::ZERO })
     }
 
     pub(crate) fn get_mut(&mut self) -> &mut W {
@@ -111,16 +122,14 @@ impl<W: Write> Write for Frame<W> {
                 let room = BLOCK_HEADER_BYTES + BLOCK_BYTES - block.len();
                 let taken = block.write(&bytes[..room.min(bytes.len())])?;
                 if taken == room {
-                    if self.raw_blocks.is_multiple_of(BLOCKS_PER_TRIAL) {
-                        let start = Instant::now();
-                        let compressed = zstd::bulk::compress(block, LEVEL)?;
-                        self.balance.cost = start.elapsed().as_secs_f64();
-                        self.balance.saving = 1.0 - compressed.len() as f64 / block.len() as f64;
+                    if self.raw_blocks.is_multiple_of(BLOCKS_PER_TRIAL) || self.last_wait > LONG_WAIT {
+                        self.balance.try_out(block)?;
                     }
                     self.raw_blocks += 1;
                     let start = Instant::now();
                     write_raw_block(&mut self.out, block, false)?;
-                    if self.balance.tips(start.elapsed()) {
+                    self.last_wait = start.elapsed();
+                    if self.balance.tips(self.last_wait) {
                         self.mode = Mode::Compressing(Compressor::new()?);
                     }
                 }

@@ -10,20 +10,28 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 const SSHD: &str = "/usr/sbin/sshd";
+
+#[derive(Clone, Copy)]
+enum Fault {
+    Cut,
+    Stall,
+    Pause,
+}
 
 #[derive(Default)]
 struct Traffic {
     bytes: AtomicU64,
     connections: AtomicU64,
     open: AtomicU64,
-    /// The count of bytes at which the next fault comes; 0 for none.
-    fault_at: AtomicU64,
-    fault_stalls: AtomicBool,
+    /// The next fault, and the count of bytes at which it comes.
+    fault: Mutex<Option<(Fault, u64)>>,
+    paused: AtomicBool,
     closed: AtomicBool,
 }
 
@@ -132,14 +140,31 @@ impl Sshd {
 
     /// Cuts a connection, once, after this many more bytes.
     pub fn cut_after(&self, bytes: u64) {
-        self.traffic.fault_stalls.store(false, SeqCst);
-        self.traffic.fault_at.store(self.bytes() + bytes, SeqCst);
+        self.plan(Fault::Cut, bytes);
     }
 
     /// Makes a connection fall silent for good, once, after this many more bytes.
     pub fn stall_after(&self, bytes: u64) {
-        self.traffic.fault_stalls.store(true, SeqCst);
-        self.traffic.fault_at.store(self.bytes() + bytes, SeqCst);
+        self.plan(Fault::Stall, bytes);
+    }
+
+    /// Holds the traffic up, once, after this many more bytes and until [`resume`](Self::resume).
+    pub fn pause_after(&self, bytes: u64) {
+        self.plan(Fault::Pause, bytes);
+    }
+
+    /// Whether the traffic is being held up.
+    pub fn is_paused(&self) -> bool {
+        self.traffic.paused.load(SeqCst)
+    }
+
+    /// Lets it go on.
+    pub fn resume(&self) {
+        self.traffic.paused.store(false, SeqCst);
+    }
+
+    fn plan(&self, fault: Fault, bytes: u64) {
+        *self.traffic.fault.lock().unwrap() = Some((fault, self.bytes() + bytes));
     }
 }
 
@@ -181,11 +206,14 @@ fn forward(mut from: impl Read, mut to: impl Write, traffic: &Traffic, stalled: 
     let mut buffer = vec![0; 64 << 10];
     while let Ok(len @ 1..) = from.read(&mut buffer) {
         let total = traffic.bytes.fetch_add(len as u64, SeqCst) + len as u64;
-        if traffic.fault_at.try_update(SeqCst, SeqCst, |at| (1..=total).contains(&at).then_some(0)).is_ok() {
-            if !traffic.fault_stalls.load(SeqCst) {
-                return;
-            }
-            stalled.store(true, SeqCst);
+        match traffic.fault.lock().unwrap().take_if(|(_, at)| *at <= total) {
+            Some((Fault::Cut, _)) => return,
+            Some((Fault::Stall, _)) => stalled.store(true, SeqCst),
+            Some((Fault::Pause, _)) => traffic.paused.store(true, SeqCst),
+            None => {}
+        }
+        while traffic.paused.load(SeqCst) && !traffic.closed.load(SeqCst) {
+            thread::sleep(Duration::from_millis(2));
         }
         if !stalled.load(SeqCst) && to.write_all(&buffer[..len]).is_err() {
             return;

@@ -76,14 +76,15 @@ pub fn copy_snapshot(
     progress: &Arc<Progress>,
 ) -> Result<CopyReport> {
     let objects = manifest.objects();
-    let had_snapshot = to.has_snapshot(&manifest.id())?;
-    let plan = |missing: &[ObjectId]| CopyReport {
-        objects: missing.len() as u64,
-        bytes: size_of_objects(manifest, missing),
-        manifest: !had_snapshot || !missing.is_empty(),
+    let plan = |missing: &[ObjectId]| -> Result<CopyReport> {
+        Ok(CopyReport {
+            objects: missing.len() as u64,
+            bytes: size_of_objects(manifest, missing),
+            manifest: !missing.is_empty() || !to.has_snapshot(&manifest.id())?,
+        })
     };
     if options.dry_run {
-        return Ok(plan(&to.missing(&objects)?));
+        return plan(&to.missing(&objects)?);
     }
     let (mut first_plan, mut fewest_missing) = (None, usize::MAX);
     with_retries(options.retry, progress, |backoff| {
@@ -93,7 +94,7 @@ pub fn copy_snapshot(
             fewest_missing = missing.len();
             backoff.progressed();
         }
-        let left = plan(&missing);
+        let left = plan(&missing)?;
         let whole: &CopyReport = first_plan.get_or_insert_with(|| left.clone());
         progress.transfer_total.set(whole.bytes);
         progress.transferred.set(whole.bytes.saturating_sub(left.bytes));
@@ -104,8 +105,7 @@ pub fn copy_snapshot(
             from.sort_for_reading(&mut missing)?;
             transfer(from, &*writer, &missing, options.rate_limit.as_ref(), progress)?;
         }
-        // A gc that ran before the writer took its lock may have removed the snapshot.
-        if left.manifest || !to.has_snapshot(&manifest.id())? {
+        if left.manifest {
             writer.commit(manifest, options.source.as_deref())?;
         }
         Ok(whole.clone())

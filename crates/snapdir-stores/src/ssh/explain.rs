@@ -100,9 +100,8 @@ pub(super) fn command_failed(address: &SshAddress, code: i32, stderr: &[u8]) -> 
     }
     let host = address.login();
     // A login script may have printed to stderr before.
-    let after =
-        |prefix: &str| lines(stderr).rev().find_map(|line| Some(line.strip_prefix(prefix)?.to_owned()));
-    let said = after("error: ").unwrap_or_else(|| last_words(stderr, 1));
+    let after = |prefix| lines(stderr).filter_map(move |line| Some(line.strip_prefix(prefix)?.to_owned()));
+    let said = after("error: ").next_back().unwrap_or_else(|| last_words(stderr, 1));
     let class = match code {
         126 | 127 => {
             let hint = "copy the snapdir binary there; if it is not on the PATH that ssh commands get, pass \
@@ -121,10 +120,11 @@ pub(super) fn command_failed(address: &SshAddress, code: i32, stderr: &[u8]) -> 
         _ => ErrorClass::Failed,
     };
     let said = if said.is_empty() { format!("snapdir exited with {code}") } else { said };
-    let hint = match after("hint: ") {
-        Some(hint) => format!("on {host}: {hint}"),
-        None if class == ErrorClass::Temporary => RUN_AGAIN.to_owned(),
-        None => format!("check the store {address}"),
+    let hints: Vec<_> = after("hint: ").take(3).map(|hint| format!("on {host}: {hint}")).collect();
+    let hint = match hints[..] {
+        [] if class == ErrorClass::Temporary => RUN_AGAIN.to_owned(),
+        [] => format!("check the store {address}"),
+        _ => hints.join("\n"),
     };
     failure(class, format!("on {host}: {said}"), hint)
 }

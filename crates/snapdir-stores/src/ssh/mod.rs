@@ -45,12 +45,19 @@ const UPSTREAM_MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// [`copy_snapshot`](crate::copy_snapshot) does that, since only it knows what is still missing.
 pub struct SshStore {
     peer: Peer,
+    expected_source: Option<String>,
 }
 
 impl SshStore {
     /// Logs in with the system's `ssh`, which may prompt on the terminal, and asks what the peer can do.
     pub fn connect(address: &SshAddress, options: &OpenOptions) -> Result<Self> {
-        Peer::connect(address, options).map(|peer| Self { peer })
+        Peer::connect(address, options).map(|peer| Self { peer, expected_source: None })
+    }
+
+    /// Says what source commits will name, so that the manifest can go in one stream with the objects.
+    #[must_use]
+    pub fn expecting_source(self, source: Option<String>) -> Self {
+        Self { expected_source: source, ..self }
     }
 
     /// Whether the peer keeps tags and lists snapshots. Upstream snapdir does neither.

@@ -33,10 +33,14 @@ struct State {
 }
 
 impl State {
-    /// Takes the open stream, or starts one.
-    fn take_stream(&mut self, peer: &Peer, flags: &[&str]) -> Result<PackWriter<Process>> {
-        let start = || PackWriter::new(peer.run(&[&["receive-pack"], flags].concat())?, self.format);
-        self.stream.take().map_or_else(start, Ok)
+    /// Takes the open stream, or starts one whose manifest will be recorded with `source`.
+    fn take_stream(&mut self, peer: &Peer, source: Option<&str>) -> Result<PackWriter<Process>> {
+        if let Some(stream) = self.stream.take() {
+            return Ok(stream);
+        }
+        let flag = source.filter(|_| peer.can(SERVE_CAP)).map(|source| format!("--source={source}"));
+        let words = [&["receive-pack"], flag.as_deref().as_slice()].concat();
+        PackWriter::new(peer.run(&words)?, self.format)
     }
 
     fn end(&mut self, mut stream: PackWriter<Process>, manifest: Option<&Manifest>) -> Result<()> {
@@ -81,7 +85,7 @@ impl StoreWriter for Writer<'_> {
             let body = &mut Verified::new(body, *id, len);
             return for_each_piece(body, |_| Ok(())).map(|()| false);
         }
-        let mut stream = state.take_stream(&self.store.peer, &[])?;
+        let mut stream = state.take_stream(&self.store.peer, self.store.expected_source.as_deref())?;
         if let Err(error) = stream.object(id, len, body) {
             // The peer keeps the objects before this one. It is waited for, so that the next answer counts them.
             state.in_flight.clear();
@@ -113,9 +117,7 @@ impl StoreWriter for Writer<'_> {
     fn commit(&self, manifest: &Manifest, source: Option<&str>) -> Result<()> {
         let (peer, state) = (&self.store.peer, &mut *self.state.lock());
         self.store.check_accepts(manifest)?;
-        let source = source.filter(|_| peer.can(SERVE_CAP)).map(|source| format!("--source={source}"));
-        // A flag needs a new command.
-        if source.is_some() || !peer.can(SERVE_CAP) {
+        if source != self.store.expected_source.as_deref() || !peer.can(SERVE_CAP) {
             state.end_open_stream()?;
         }
         // Upstream commits a manifest without looking for its objects.
@@ -124,7 +126,7 @@ impl StoreWriter for Writer<'_> {
         {
             return Err(StoreError::MissingObject { store: peer.link.address.to_string(), id });
         }
-        let stream = state.take_stream(peer, source.as_deref().as_slice())?;
+        let stream = state.take_stream(peer, source)?;
         state.end(stream, Some(manifest)).map_err(|error| peer.name_missing(error, &manifest.objects()))
     }
 }
