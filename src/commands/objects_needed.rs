@@ -1,5 +1,6 @@
 //! `snapdir objects-needed`
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use snapdir_core::ObjectId;
@@ -23,7 +24,8 @@ pub(crate) fn run(ctx: &Context, _: Args) -> Result {
         Some(Ok(writer)) => writer.missing(&ids)?,
         _ => ctx.progress.check().and_then(|()| store.missing(&ids))?,
     };
-    ctx.print(&Listing(|| missing.iter().map(ObjectId::to_string)), |out| {
+    let objects = Listing(|| missing.iter().map(ObjectId::to_string));
+    ctx.print(&BTreeMap::from([("objects", objects)]), |out| {
         missing.iter().try_for_each(|id| out.write_all(&id.hex()).and_then(|()| out.write_all(b"\n")))
     })
 }

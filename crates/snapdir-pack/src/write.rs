@@ -9,7 +9,7 @@ use crate::compress::Frame;
 use crate::record::Header;
 use crate::{BUFFER_BYTES, MAX_MANIFEST_BYTES, Result, STREAM, WIRE_MAGIC, ZSTD_MAGIC, malformed};
 
-/// How a stream is written. A reader needs not be told.
+/// How a stream is written. A reader need not be told.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PackFormat {
