@@ -131,13 +131,5 @@ impl From<NetError> for io::Error {
 
 /// Escapes whatever could steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
-    let mut out = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            out.extend(c.escape_default());
-        } else {
-            out.push(c);
-        }
-    }
-    out
+    snapdir_util::escape(text.as_bytes())
 }

@@ -1,7 +1,8 @@
 //! Bytes from a URL, by range.
 //!
 //! A [`Client`] follows redirects, keeps credentials to their origin, retries and limits bandwidth,
-//! over one [`Transport`] per URL scheme. Every call blocks, so none may be made from an async task.
+//! over one [`Transport`] per URL scheme. A [`Download`] builds on it: one source read by offset, over
+//! parallel ranges and mirrors, that survives a kill. Every call blocks, so none may be made from an async task.
 //!
 //! ```no_run
 //! use snapdir_net::{Client, ClientOptions, Url};
@@ -15,6 +16,7 @@
 //! ```
 
 mod client;
+mod download;
 mod error;
 mod headers;
 mod http;
@@ -27,6 +29,7 @@ mod url;
 pub use bytes::Bytes;
 
 pub use crate::client::{Client, ClientOptions, Header, Reader};
+pub use crate::download::{Download, Info, Opened, Plan, Resume, Version};
 pub use crate::error::{ErrorKind, NetError, Result};
 pub use crate::headers::Headers;
 pub use crate::observer::{Observer, Silent, Watch};

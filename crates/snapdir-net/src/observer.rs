@@ -57,6 +57,11 @@ impl Watch {
         Ok(())
     }
 
+    /// Interrupts whatever waits on this watch or a clone of it.
+    pub(crate) fn abandon(&self) {
+        self.abandoned.store(true, Ordering::Relaxed);
+    }
+
     pub(crate) fn stopped(&self) -> bool {
         self.abandoned.load(Ordering::Relaxed) || self.observer.cancelled()
     }

@@ -3,7 +3,9 @@
 // A fixture that cannot be set up should fail its test on the spot.
 #![allow(clippy::expect_used, clippy::unwrap_used)]
 
+pub mod http;
 mod mutation;
+pub mod nginx;
 mod sshd;
 
 pub use mutation::{mutate, noise, seed};

@@ -20,7 +20,6 @@ pub(crate) struct Answer {
     /// The length of the file.
     pub(crate) total: Option<u64>,
     /// Whether the server's compression is being undone, so that its offsets are not the file's.
-    #[allow(dead_code)]
     pub(crate) decoded: bool,
     pub(super) body: Box<dyn Body>,
 }
@@ -70,6 +69,12 @@ impl Answer {
         }
         let (url, start) = (&self.url, self.position);
         Err(NetError::temporary(format!("{url}: asked for the range at byte {offset}, got one at {start}")))
+    }
+
+    /// Whether the server honoured a range, and said enough for others to be planned.
+    pub(crate) fn is_range(&self) -> bool {
+        let labelled = self.status == 206 || (self.status == 200 && self.headers.content_range().0.is_some());
+        labelled && self.total.is_some()
     }
 
     pub(super) fn is_page(&self) -> bool {

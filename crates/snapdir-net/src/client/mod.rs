@@ -7,12 +7,13 @@ mod netrc;
 mod reader;
 mod route;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use reqwest::header::{HeaderName, HeaderValue};
 
 pub(crate) use self::answer::Answer;
@@ -117,6 +118,8 @@ pub struct Client(Arc<Inner>);
 struct Inner {
     options: ClientOptions,
     netrc: Netrc,
+    /// Mirrors that failed in the middle of a download, which the next one tries last.
+    shunned: Mutex<HashSet<Url>>,
 }
 
 impl Client {
@@ -130,7 +133,7 @@ impl Client {
             options.observer.notice(&format!("{error}; going on without it"));
             None
         });
-        Ok(Self(Arc::new(Inner { options, netrc: netrc.unwrap_or_default() })))
+        Ok(Self(Arc::new(Inner { options, netrc: netrc.unwrap_or_default(), shunned: Mutex::default() })))
     }
 
     /// The options in force.
@@ -140,6 +143,14 @@ impl Client {
 
     pub(crate) fn watch(&self) -> Watch {
         Watch::new(self.options().observer.clone(), self.options().stall_timeout)
+    }
+
+    pub(crate) fn shun(&self, url: &Url) {
+        self.0.shunned.lock().insert(url.clone());
+    }
+
+    pub(crate) fn shuns(&self, url: &Url) -> bool {
+        self.0.shunned.lock().contains(url)
     }
 
     pub(crate) fn notice(&self, message: impl AsRef<str>) {

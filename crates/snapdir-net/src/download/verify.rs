@@ -1,0 +1,199 @@
+//! Never two versions in one download: asking again for bytes that were received, and vetting mirrors.
+
+use std::ops::Range;
+use std::sync::Once;
+use std::time::{Duration, Instant};
+
+use super::identity::{Audit, PRINT_BYTES, Print, Validators};
+use super::source::{Attempt, Standing, Trust};
+use super::state::{Lease, Shared};
+use super::worker::MAX_REFUSALS;
+use crate::client::{Answer, Ask, Route};
+use crate::{ByteRange, ErrorKind, NetError, Result, Watch};
+
+/// How often a source without firm validators is checked during a run.
+const CHECK_EVERY: Duration = Duration::from_secs(5);
+
+/// Why fingerprints are compared, which decides how many are.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Depth {
+    Routine = 3,
+    Resume = 4,
+    /// The validators differ, and only the bytes can say whether the file does.
+    Doubt = 12,
+}
+
+pub(super) fn ask_span(route: &Route, range: Range<u64>, watch: &Watch) -> Result<Answer> {
+    route.ask(&Ask { range: Some(ByteRange::Span(range)), condition: None }, watch)
+}
+
+/// The fingerprint of the first bytes of an answer, if it has any.
+pub(super) fn print_of(answer: &mut Answer) -> Result<Option<Print>> {
+    let (start, mut bytes) = (answer.position, Vec::new());
+    while (bytes.len() as u64) < PRINT_BYTES
+        && let Some((_, piece)) = answer.next()?
+    {
+        bytes.extend_from_slice(&piece);
+    }
+    Ok((!bytes.is_empty()).then(|| Print::new(start, &bytes)))
+}
+
+impl Shared {
+    /// Fails if an answer is surely of another version, and says whether its validators are known ones.
+    pub(super) fn admit(&self, source: usize, part: usize, answer: &Answer) -> Result<bool> {
+        if !matches!(answer.status, 200 | 203 | 206 | 416) {
+            let (url, status) = (&answer.url, answer.status);
+            return Err(NetError::temporary(format!(
+                "{url}: the server answered {status} instead of the file"
+            )));
+        }
+        let state = self.state.lock();
+        if let Some((was, is)) = state.parts[part].length.zip(answer.total).filter(|(was, is)| was != is) {
+            return Err(NetError::changed(&answer.url, format!("it has {is} bytes instead of {was}")));
+        }
+        let (trust, validators) = (&state.sources[source].trust[part], Validators::of(&answer.headers));
+        if trust.known.first().is_some_and(|first| first.outdated_by(&validators)) {
+            return Err(NetError::changed(&answer.url, "it was modified after the download began"));
+        }
+        Ok(trust.accepts(&validators))
+    }
+
+    pub(super) fn check_is_due(&self, lease: &Lease) -> bool {
+        let mut state = self.state.lock();
+        let source = &mut state.sources[lease.source];
+        let due = !source.trust[lease.part].is_firm()
+            && source.checked.is_none_or(|at| at.elapsed() >= CHECK_EVERY);
+        if due {
+            source.checked = Some(Instant::now());
+        }
+        due
+    }
+
+    /// Whether this lease may be the last of its part, from a server that would not tell of a change.
+    pub(super) fn last_check_is_due(&self, lease: &Lease) -> bool {
+        let state = self.state.lock();
+        state.leases_made > 1
+            && !state.sources[lease.source].trust[lease.part].is_firm()
+            && state.unclaimed(self.bounds(&state, lease.part)).is_none()
+    }
+
+    /// Asks a source again for a few ranges that were received, and fails if they differ.
+    pub(super) fn compare(&self, source: usize, part: usize, depth: Depth, watch: &Watch) -> Result<()> {
+        let prints = {
+            let mut state = self.state.lock();
+            state.sources[source].trust[part].doubts += usize::from(depth == Depth::Doubt);
+            state.parts[part].sample(depth as usize)
+        };
+        let (mut rest, mut refusals) = (prints.as_slice(), 0);
+        while let Some(print) = rest.first() {
+            let mut answer = ask_span(&self.routes[source][part], print.range(), watch)?;
+            let known = self.admit(source, part, &answer)?;
+            if answer.status == 416 {
+                return Err(NetError::changed(&answer.url, "it has become shorter"));
+            }
+            let mut covered = 1;
+            if answer.status != 206 && print.range().start > answer.position + PRINT_BYTES {
+                refusals += 1;
+                if refusals < MAX_REFUSALS {
+                    continue;
+                }
+                // Reading up to the fingerprints is dear, and done only when there is cause.
+                if depth == Depth::Routine {
+                    return Ok(());
+                }
+                covered = rest.len();
+            }
+            answer.must_cover(print.range().start)?;
+            let mut audit = Audit::new(&rest[..covered], answer.position);
+            while !audit.is_done() {
+                let Some((offset, piece)) = answer.next()? else {
+                    return Err(match answer.end {
+                        None => NetError::changed(&answer.url, "it has become shorter"),
+                        Some(_) => NetError::temporary(format!("{}: a range came too short", answer.url)),
+                    });
+                };
+                if let Some(at) = audit.contradiction(offset, &piece) {
+                    return Err(NetError::changed(&answer.url, format!("its bytes differ near offset {at}")));
+                }
+            }
+            if !known && depth == Depth::Doubt {
+                self.state.lock().sources[source].trust[part].known.push(Validators::of(&answer.headers));
+            }
+            (rest, refusals) = (&rest[covered..], 0);
+        }
+        Ok(())
+    }
+
+    /// Decides whether a mirror may serve, trying for as long as it fails for now.
+    pub(super) fn vet(&self, index: usize, sampled: &Once) {
+        sampled.call_once(|| self.sample_lead());
+        loop {
+            let attempt = Attempt { started: Instant::now(), progressed: false };
+            let verdict = self.examine(index);
+            let mut state = self.state.lock();
+            let url = &self.routes[index][0].url;
+            match verdict {
+                Ok(standing) => {
+                    state.sources[index].standing = standing;
+                    state.sources[index].progressed();
+                    self.room.notify_all();
+                }
+                Err(error) if error.kind() == ErrorKind::Changed => {
+                    let text = error.to_string();
+                    let how = text.rsplit(": ").next().unwrap_or_default();
+                    self.client.notice(format!("dropping the mirror {url}, which has another file: {how}"));
+                    state.sources[index].standing = Standing::Dropped;
+                }
+                Err(error) => self.blame(&mut state, index, attempt, &error),
+            }
+            self.reconsider(&mut state);
+            let rest = state.sources[index].rest(Instant::now());
+            if state.sources[index].standing != Standing::Unvetted || self.watch.stopped() {
+                return;
+            }
+            self.ended.wait_for(&mut state, rest);
+        }
+    }
+
+    /// Fingerprints the middle and the end, so that mirrors are not judged by the start alone.
+    fn sample_lead(&self) {
+        let length = self.state.lock().length.unwrap_or_default();
+        for start in [length / 2, length.saturating_sub(PRINT_BYTES)] {
+            // A first server that fails here is dealt with by the workers.
+            if let Ok(mut answer) =
+                ask_span(&self.routes[self.lead][0], start..start + PRINT_BYTES, &self.watch)
+                && self.admit(self.lead, 0, &answer).unwrap_or(false)
+                && let Ok(Some(print)) = print_of(&mut answer)
+            {
+                self.state.lock().parts[0].note(print);
+            }
+        }
+    }
+
+    fn examine(&self, index: usize) -> Result<Standing> {
+        let route = &self.routes[index][0];
+        let mut answer = ask_span(route, 0..PRINT_BYTES, &self.watch)?;
+        let validators = Validators::of(&answer.headers);
+        self.state.lock().sources[index].trust = vec![Trust::new(validators.clone())];
+        self.admit(index, 0, &answer)?;
+        if !answer.is_range() {
+            self.client.detail(format!("keeping {} in reserve: it does not honour ranges", route.url));
+            return Ok(Standing::Standby);
+        }
+        print_of(&mut answer)?;
+        drop(answer);
+        self.compare(index, 0, Depth::Resume, &self.watch)?;
+        let mut state = self.state.lock();
+        if state.parts[0].validators.shares_strong_etag(&validators) {
+            return Ok(Standing::Active);
+        }
+        if self.plan.hashed {
+            state.mixed = true;
+            return Ok(Standing::Active);
+        }
+        let url = &route.url;
+        self.client
+            .notice(format!("keeping {url} in reserve: its ETag differs, and no hash will check the result"));
+        Ok(Standing::Standby)
+    }
+}

@@ -1,0 +1,87 @@
+//! A source that changes during a run, or between two finished ones.
+
+use snapdir_net::{Download, ErrorKind, Opened, Plan};
+use snapdir_testkit::http::{Content, Reply, Request, Server};
+
+use crate::support::*;
+
+#[test]
+fn a_change_during_a_run_is_an_error_whatever_the_validators() {
+    let manners: [fn(&Content, &Request) -> Reply; 4] = [
+        |content, request| content.reply(request),
+        |content, request| content.reply(&request.without("if-range")),
+        |content, request| content.reply_tagged(request, "W/\"weak\""),
+        |content, request| content.reply(request).without("ETag"),
+    ];
+    for manner in manners {
+        for (length, from) in [(MIB, 1), (MIB, 7), (MIB + 1, 3)] {
+            let (old, new) = (noise(1, MIB), noise(2, length));
+            let server =
+                Server::start(move |request| manner(if request.index < from { &old } else { &new }, request));
+            assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().kind(), ErrorKind::Changed);
+        }
+    }
+}
+
+#[test]
+fn if_range_carries_a_strong_etag_or_else_the_date() {
+    const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    let content = noise(1, 200 * KIB);
+    for (etag, expected) in [("\"strong\"", "\"strong\""), ("W/\"weak\"", DATE)] {
+        let server = serve(&content, move |content, request| {
+            content.reply_tagged(&request.without("if-range"), etag).header("Last-Modified", DATE)
+        });
+        User::new().expect(&plan(&server), &content);
+        assert_eq!(server.requests()[1].header("if-range"), Some(expected));
+    }
+}
+
+#[test]
+fn a_write_after_the_start_is_a_change_even_if_the_samples_agree() {
+    let server = serve(&noise(1, MIB), |content, request| {
+        let (etag, day) = if request.index == 0 { ("\"a\"", "Sun, 06") } else { ("\"b\"", "Tue, 08") };
+        let reply = content.reply_tagged(request, etag).header("Date", "Mon, 07 Nov 1994 08:00:00 GMT");
+        reply.header("Last-Modified", format!("{day} Nov 1994 08:00:00 GMT"))
+    });
+    assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().kind(), ErrorKind::Changed);
+}
+
+#[test]
+fn verify_tells_a_changed_source() {
+    let content = noise(1, MIB);
+    let server = Server::serving(&content);
+    let download = User::new().open(&plan(&server));
+    read(&download, 0..MIB).unwrap();
+    download.verify().unwrap();
+    content.swap(snapdir_testkit::noise(2, MIB));
+    assert_eq!(download.verify().unwrap_err().kind(), ErrorKind::Changed);
+}
+
+#[test]
+fn an_unchanged_source_costs_one_request_a_part_and_no_body() {
+    for parts in [1, 2] {
+        let (first, last, user) = (noise(1, KIB), noise(2, KIB), User::new());
+        let servers = [Server::serving(&first), Server::serving(&last)];
+        let mut plan = Plan::new(servers[2 - parts..].iter().map(|server| url(server.url("/?token=SECRET"))));
+        let json = serde_json::to_string(&user.open(&plan).version()).unwrap();
+        assert!(!json.contains("SECRET"));
+        plan.previous = Some(serde_json::from_str(&json).unwrap());
+        let (requests, bytes) = (servers[1].requests().len(), servers[1].bytes_sent());
+        assert!(matches!(Download::open(&user.client, plan.clone()), Ok(Opened::NotModified)));
+        if parts == 1 {
+            assert_eq!((servers[1].requests().len(), servers[1].bytes_sent()), (requests + 1, bytes));
+        }
+        last.swap("new");
+        assert!(user.fetch(&plan).unwrap().ends_with(b"new"));
+    }
+}
+
+#[test]
+fn a_weak_etag_alone_never_says_unchanged() {
+    let (content, user) = (noise(1, KIB), User::new());
+    let server = serve(&content, |content, request| content.reply_tagged(request, "W/\"same\""));
+    let mut plan = plan(&server);
+    plan.previous = Some(user.open(&plan).version());
+    content.swap(snapdir_testkit::noise(2, KIB));
+    user.expect(&plan, &content);
+}
