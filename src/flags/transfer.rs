@@ -1,17 +1,14 @@
 //! How a snapshot moves between two stores, and what is said about it.
 
-use std::num::NonZeroU64;
-use std::time::Duration;
-
 use serde::Serialize;
 use snapdir_core::{Manifest, StreamStore};
-use snapdir_net::{RateLimit, RetryPolicy};
 use snapdir_stores::{CopyOptions, CopyReport, Location, OpenOptions, copy_snapshot};
 use snapdir_util::{count, human_bytes};
 
+use super::NetFlags;
 use crate::context::Snapshot;
 use crate::display::Activity;
-use crate::{Context, Result, location, units};
+use crate::{Context, Result};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Transfer")]
@@ -19,15 +16,8 @@ pub(crate) struct TransferFlags {
     /// Say how many objects and bytes would move, and change nothing
     #[arg(long, short = 'n')]
     pub(crate) dry_run: bool,
-    /// Move at most this many bytes a second, such as 10M
-    #[arg(long, value_name = "RATE", value_parser = units::rate)]
-    max_bandwidth: Option<u64>,
-    /// How often to try again after a failure that brought no progress [default: 8]
-    #[arg(long, value_name = "N")]
-    retries: Option<u32>,
-    /// Give a connection up after it has been silent for this long; 0 waits for ever [default: 60s]
-    #[arg(long, value_name = "TIME", value_parser = units::duration)]
-    timeout: Option<Duration>,
+    #[command(flatten)]
+    pub(crate) net: NetFlags,
 }
 
 #[derive(Serialize)]
@@ -41,28 +31,17 @@ struct Moved {
 }
 
 impl TransferFlags {
-    fn rate_limit(&self) -> Option<RateLimit> {
-        self.max_bandwidth.and_then(NonZeroU64::new).map(RateLimit::new)
-    }
-
-    fn retry(&self) -> RetryPolicy {
-        self.retries.map_or_else(RetryPolicy::default, RetryPolicy::new)
-    }
-
     pub(crate) fn open_options(&self, ctx: &Context) -> OpenOptions {
-        let mut options = location::open_options(ctx);
-        (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
-        options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
-        options
+        self.net.open_options(ctx)
     }
 
     /// For a copy between the stores at `ends`, which were opened with [`open_options`](Self::open_options).
     pub(crate) fn copy_options(&self, ends: [&Location; 2], source: Option<String>) -> CopyOptions {
         let mut options = CopyOptions::default();
-        (options.dry_run, options.source, options.retry) = (self.dry_run, source, self.retry());
+        (options.dry_run, options.source, options.retry) = (self.dry_run, source, self.net.retry());
         // A remote store limits what crosses the network, which after compression is less than the objects.
         if ends.iter().all(|end| matches!(end, Location::Path(_))) {
-            options.rate_limit = self.rate_limit();
+            options.rate_limit = self.net.rate_limit();
         }
         // The other stores have retried each request by the time that they fail.
         if !ends.iter().any(|end| matches!(end, Location::Ssh(_))) {

@@ -4,30 +4,13 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+pub use snapdir_core::ErrorClass as ErrorKind;
+use snapdir_core::{Diagnose, Failure, StoreError};
+
 use crate::Url;
 
 /// The result of a call into this crate.
 pub type Result<T, E = NetError> = std::result::Result<T, E>;
-
-/// What a caller should do about a [`NetError`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// Trying again will not help.
-    Failed,
-    /// A URL or an option is malformed.
-    Usage,
-    /// What arrived is damaged.
-    Integrity,
-    /// The server has no such file.
-    NotFound,
-    /// The source is no longer the one that earlier bytes came from.
-    Changed,
-    /// The network, the server or the disk failed for now.
-    Temporary,
-    /// The observer asked to stop.
-    Interrupted,
-}
 
 /// A failure, with its cause and the next step. It survives a trip through [`io::Error`].
 #[derive(Clone, Debug, thiserror::Error)]
@@ -119,6 +102,28 @@ impl NetError {
             message += &format!(" and asks to wait {} s", wait.as_secs());
         }
         Self { kind, message, hint: hint.map(str::to_owned), status: Some(status), retry_after }
+    }
+}
+
+impl Diagnose for NetError {
+    fn class(&self) -> ErrorKind {
+        self.kind
+    }
+
+    fn hint(&self) -> Option<String> {
+        Self::hint(self)
+    }
+}
+
+impl From<NetError> for Failure {
+    fn from(error: NetError) -> Self {
+        Self::of(&error)
+    }
+}
+
+impl From<NetError> for StoreError {
+    fn from(error: NetError) -> Self {
+        if error.kind == ErrorKind::Interrupted { Self::Interrupted } else { Self::Other(error.into()) }
     }
 }
 

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use snapdir_core::{Level, Progress};
+
 use crate::{NetError, Result, Url};
 
 /// Hears what a client does, from any thread. Its methods must be quick and must not call the client.
@@ -30,6 +32,32 @@ pub trait Observer: Send + Sync {
 pub struct Silent;
 
 impl Observer for Silent {}
+
+impl Observer for Progress {
+    fn downloaded(&self, bytes: u64) {
+        self.transferred.add(bytes);
+    }
+
+    fn connection_opened(&self) {
+        self.connections.add(1);
+    }
+
+    fn connection_closed(&self) {
+        self.connections.sub(1);
+    }
+
+    fn notice(&self, message: &str) {
+        self.say(Level::Notice, message);
+    }
+
+    fn detail(&self, message: &str) {
+        self.say(Level::Detail, message);
+    }
+
+    fn cancelled(&self) -> bool {
+        self.is_cancelled()
+    }
+}
 
 /// Tells a transport when to give up waiting.
 #[derive(Clone)]

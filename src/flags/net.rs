@@ -1,0 +1,62 @@
+//! How servers are reached, for downloads and remote stores alike.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use snapdir_net::{Client, ClientOptions, Header, RateLimit, RetryPolicy, Url};
+use snapdir_stores::OpenOptions;
+
+use crate::{Context, Result, location, units};
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Network")]
+pub(crate) struct NetFlags {
+    /// Move at most this many bytes a second over all connections, such as 10M or 1.5GiB/s
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    max_bandwidth: Option<u64>,
+    /// How often to try again after a failure that brought no progress [default: 8]
+    #[arg(long, value_name = "N")]
+    retries: Option<u32>,
+    /// Give a connection up after it has been silent for this long; 0 waits for ever [default: 30s, and 60s
+    /// with a store]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    timeout: Option<Duration>,
+    /// Send this HTTP header, to the origins of the URLs that you give and to no other (repeatable)
+    #[arg(long, short = 'H', value_name = "NAME: VALUE")]
+    pub(crate) header: Vec<String>,
+    /// Trust the certificates in this PEM file, beside the system's
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    ca_cert: Option<PathBuf>,
+}
+
+impl NetFlags {
+    pub(crate) fn rate_limit(&self) -> Option<RateLimit> {
+        self.max_bandwidth.and_then(NonZeroU64::new).map(RateLimit::new)
+    }
+
+    pub(crate) fn retry(&self) -> RetryPolicy {
+        self.retries.map_or_else(RetryPolicy::default, RetryPolicy::new)
+    }
+
+    /// For a remote store.
+    pub(crate) fn open_options(&self, ctx: &Context) -> OpenOptions {
+        let mut options = location::open_options(ctx);
+        (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
+        options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
+        options
+    }
+
+    /// A client for downloads. `--header` goes to the origins of `trusted` only.
+    pub(crate) fn client(&self, ctx: &Context, trusted: &[Url]) -> Result<Client> {
+        let mut options = ClientOptions::default();
+        for line in &self.header {
+            options.headers.push(Header::parse(line, trusted)?);
+        }
+        (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), self.ca_cert.clone());
+        (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
+        options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
+        options.observer = ctx.progress.clone();
+        Ok(Client::new(options)?)
+    }
+}
