@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use serde::Serialize;
 use snapdir_core::{Level, Manifest, Progress, StreamStore};
+use snapdir_stores::{Location, Upkeep};
 
 use crate::cli::Global;
 use crate::display::{Activity, Display, Shown};
@@ -52,6 +53,11 @@ impl Context {
     /// Opens the store that `--store` names, or the default one.
     pub(crate) fn store(&self) -> Result<Box<dyn StreamStore>> {
         self.open(&location::of_store(&self.global)?)
+    }
+
+    /// Opens that store for upkeep.
+    pub(crate) fn upkeep(&self) -> Result<Upkeep> {
+        Ok(Upkeep::open(&Location::parse(location::of_store(&self.global)?)?, &location::open_options(self))?)
     }
 
     /// Opens the store at a LOCATION or REMOTE.

@@ -43,8 +43,20 @@ fn suggest_swap(store: &dyn StreamStore, failure: Failure, other: &str, order: [
 }
 
 fn explain(store: &dyn StreamStore, name: &str, error: StoreError) -> Failure {
-    let hint = matches!(error, StoreError::NoSnapshot { .. }).then(|| guess(store, name.trim())).flatten();
-    hint.into_iter().fold(error.into(), Failure::with_hint)
+    let StoreError::NoSnapshot { name: absent, .. } = &error else { return error.into() };
+    let incomplete = store.incomplete_snapshots().unwrap_or_default();
+    if let Some((id, info)) = incomplete.iter().find(|(id, _)| id.to_string() == *absent) {
+        let message =
+            format!("the snapshot {id} in {} is incomplete: it lost data to damage", store.location());
+        let hint = format!("fetch, pull, restore or stage it again{}", came_from(info));
+        return Failure::new(ErrorClass::Integrity, message).with_hint(hint);
+    }
+    guess(store, name.trim()).into_iter().fold(error.into(), Failure::with_hint)
+}
+
+/// Where a snapshot came from, as the end of a sentence. Empty if that is not known.
+pub(crate) fn came_from(info: &store::SnapshotInfo) -> String {
+    info.source.iter().map(|source| format!("; it came from {}", escape(source.as_bytes()))).collect()
 }
 
 fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
@@ -75,4 +87,10 @@ pub(crate) fn nearest_tag(store: &dyn StreamStore, name: &str) -> Option<Tag> {
             || name.len() >= 3 && tag.as_str().starts_with(&name)
     };
     tags.filter(close).min_by_key(distance)
+}
+
+/// Tags as they follow an ID in a message: ` (a, b)`, or nothing.
+pub(crate) fn in_brackets(tags: &[Tag]) -> String {
+    let names: Vec<_> = tags.iter().map(Tag::as_str).collect();
+    if names.is_empty() { String::new() } else { format!(" ({})", names.join(", ")) }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
+use snapdir_core::store::SnapshotInfo;
 use snapdir_core::{Diagnose, ErrorClass, SnapshotId};
 use snapdir_util::{escape, human_bytes};
 
@@ -31,6 +32,7 @@ struct Row {
     files: u64,
     source: Option<String>,
     created: Option<String>,
+    incomplete: bool,
 }
 
 #[derive(Serialize)]
@@ -44,7 +46,20 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     for (tag, id) in store.tags()? {
         tags.entry(id).or_default().push(tag.to_string());
     }
-    let mut rows = Vec::new();
+    let mut row = |id: SnapshotId, info: SnapshotInfo, incomplete| {
+        let created = info.created.and_then(|time| jiff::Timestamp::try_from(time).ok());
+        Row {
+            id: id.to_string(),
+            tags: tags.remove(&id).unwrap_or_default(),
+            size: info.size,
+            files: info.files,
+            source: info.source,
+            created: created.map(|time| format!("{time:.0}")),
+            incomplete,
+        }
+    };
+    let mut rows: Vec<_> =
+        store.incomplete_snapshots()?.into_iter().map(|(id, info)| row(id, info, true)).collect();
     for id in store.snapshots()? {
         ctx.progress.check()?;
         let info = match store.snapshot_info(&id) {
@@ -58,15 +73,7 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
             }
             Err(error) => return Err(error.into()),
         };
-        let created = info.created.and_then(|time| jiff::Timestamp::try_from(time).ok());
-        rows.push(Row {
-            id: id.to_string(),
-            tags: tags.remove(&id).unwrap_or_default(),
-            size: info.size,
-            files: info.files,
-            source: info.source,
-            created: created.map(|time| format!("{time:.0}")),
-        });
+        rows.push(row(id, info, false));
     }
     rows.sort_by(|a, b| a.created.cmp(&b.created));
     if rows.is_empty() && !ctx.global.json {
@@ -87,7 +94,8 @@ fn table(out: &mut dyn Write, rows: &[Row], id_width: usize) -> io::Result<()> {
     };
     line(["ID", "TAGS", "SIZE", "FILES", "DATE", "SOURCE"])?;
     rows.iter().try_for_each(|row| {
-        let source = escape(row.source.as_deref().unwrap_or("-").as_bytes());
+        let mark = if row.incomplete { "(incomplete) " } else { "" };
+        let source = format!("{mark}{}", escape(row.source.as_deref().unwrap_or("-").as_bytes()));
         let date = row.created.as_deref().unwrap_or("-");
         line([&row.id, &tags(row), &human_bytes(row.size), &row.files.to_string(), date, &source])
     })

@@ -5,7 +5,9 @@ mod checkout;
 mod completions;
 mod diff;
 mod export;
+mod gc;
 mod id;
+mod info;
 mod init;
 mod list;
 mod ls;
@@ -15,10 +17,12 @@ mod objects_needed;
 mod pull;
 mod push;
 mod receive_pack;
+mod rm;
 mod send_pack;
 mod serve;
 mod stage;
 mod tag;
+mod verify;
 mod version;
 
 use crate::{Context, Result};
@@ -41,7 +45,9 @@ pub(crate) enum Command {
     Completions(completions::Args),
     Diff(diff::Args),
     Export(export::Args),
+    Gc(gc::Args),
     Id(id::Args),
+    Info(info::Args),
     Init(init::Args),
     List(list::Args),
     Ls(ls::Args),
@@ -52,10 +58,12 @@ pub(crate) enum Command {
     Pull(pull::Args),
     Push(push::Args),
     ReceivePack(receive_pack::Args),
+    Rm(rm::Args),
     SendPack(send_pack::Args),
     Serve(serve::Args),
     Version(version::Args),
     Tag(tag::Args),
+    Verify(verify::Args),
 }
 
 impl Command {
@@ -66,7 +74,9 @@ impl Command {
             Self::Completions(args) => completions::run(ctx, args),
             Self::Diff(args) => diff::run(ctx, args),
             Self::Export(args) => export::run(ctx, args),
+            Self::Gc(args) => gc::run(ctx, args),
             Self::Id(args) => id::run(ctx, args),
+            Self::Info(args) => info::run(ctx, args),
             Self::Init(args) => init::run(ctx, args),
             Self::List(args) => list::run(ctx, args),
             Self::Ls(args) => ls::run(ctx, args),
@@ -77,10 +87,12 @@ impl Command {
             Self::Pull(args) => pull::run(ctx, args),
             Self::Push(args) => push::run(ctx, args),
             Self::ReceivePack(args) => receive_pack::run(ctx, args),
+            Self::Rm(args) => rm::run(ctx, args),
             Self::SendPack(args) => send_pack::run(ctx, args),
             Self::Serve(args) => serve::run(ctx, args),
             Self::Version(args) => version::run(ctx, args),
             Self::Tag(args) => tag::run(ctx, args),
+            Self::Verify(args) => verify::run(ctx, args),
         }
     }
 }

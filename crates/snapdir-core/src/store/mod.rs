@@ -99,6 +99,12 @@ pub trait StreamStore: Send + Sync {
         Ok(self.manifest(id)?.as_ref().map(SnapshotInfo::of))
     }
 
+    /// The snapshots that a repair found to lack objects, sorted. They do not count as committed until they are
+    /// fetched or copied again.
+    fn incomplete_snapshots(&self) -> Result<Vec<(SnapshotId, SnapshotInfo)>> {
+        Ok(Vec::new())
+    }
+
     /// The snapshot that `tag` names.
     fn tag(&self, tag: &Tag) -> Result<Option<SnapshotId>>;
 

@@ -65,7 +65,11 @@ pub fn resolve(store: &dyn StreamStore, name: &str) -> Result<(SnapshotId, Optio
         return Ok((id, Some(tag)));
     }
     let prefix = name.to_ascii_lowercase();
-    let mut found = if is_hex(name) { store.snapshots()? } else { Vec::new() };
+    let mut found = Vec::new();
+    if is_hex(name) {
+        found = store.snapshots()?;
+        found.extend(store.incomplete_snapshots()?.into_iter().map(|(id, _)| id));
+    }
     found.retain(|id| id.hex().starts_with(prefix.as_bytes()));
     match found[..] {
         [] => Err(StoreError::NoSnapshot { store: store.location(), name: escape(name.as_bytes()) }),

@@ -2,28 +2,28 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use snapdir_core::store::manifest_path;
 use snapdir_core::{ErrorClass, Failure, Progress, SnapshotId, StoreError, StreamStore};
-use snapdir_util::fs::{TempFile, optional, parent};
+use snapdir_util::fs::{TEMP_PREFIX, TempFile, optional, parent};
 use snapdir_util::lock::Mode;
 use snapdir_util::os;
 use walkdir::WalkDir;
 
 use super::root::{CLAIMS, HINTS, STAGING, TEMP};
-use super::{FileStore, READ_BYTES, claims};
+use super::{FileStore, READ_BYTES, claims, recover};
 use crate::layout::index::Index;
-use crate::layout::{self, DAMAGED, Result};
+use crate::layout::segment::Ending;
+use crate::layout::{self, DAMAGED, Name, Result};
 use crate::upkeep::{Backend, Item, Unfinished};
 
 impl Backend for FileStore {
     fn exclusive(&self, progress: &Progress) -> Result<Box<dyn Send + Sync + '_>> {
-        if self.root.marker()?.is_none() {
-            let message = format!("there is no store at {}", self.location());
-            return Err(Failure::new(ErrorClass::NotFound, message).with_hint("check --store").into());
-        }
+        self.root.require()?;
         match self.root.lock(Mode::Exclusive, "other commands", progress)? {
             Some(lock) => Ok(Box::new(lock)),
             None => {
@@ -70,6 +70,11 @@ impl Backend for FileStore {
         self.root.publish_file(path, file)
     }
 
+    fn seal(&self, name: Name, ending: Ending) -> Result<()> {
+        let Some((file, can_write)) = recover::open_segment(&self.root, name)? else { return Ok(()) };
+        recover::seal(&self.root, name, &file, can_write.then_some(ending))
+    }
+
     fn rename(&self, from: &str, to: &str) -> Result<()> {
         let (from, to) = (self.root.join(from), self.root.join(to));
         let rename = || {
@@ -101,12 +106,25 @@ impl Backend for FileStore {
         let partials = std::iter::once(hints.clone()).chain(children(&hints)).map(|dir| dir.join("partial"));
         let folders = [CLAIMS, TEMP, STAGING, DAMAGED].map(|folder| self.root.join(folder));
         for path in folders.into_iter().chain(partials).flat_map(|dir| children(&dir)) {
-            let (bytes, active) = measure(&path);
-            if active <= cutoff {
+            let (bytes, mut active) = measure(&path);
+            if parent(&path).ends_with(DAMAGED) {
+                // Moving a file aside changes only this time.
+                let moved = path.metadata().map_or(0, |metadata| metadata.ctime().unsigned_abs());
+                active = UNIX_EPOCH + Duration::from_secs(moved);
+            }
+            let is_scratch =
+                path.file_name().is_some_and(|name| name.as_bytes().starts_with(TEMP_PREFIX.as_bytes()));
+            if active <= cutoff || is_scratch && parent(&path).ends_with(TEMP) {
                 let removed = || fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).is_ok();
                 unfinished.expired_bytes += if !remove || removed() { bytes } else { 0 };
             } else if parent(&path).ends_with(CLAIMS) {
                 unfinished.claimed.extend(claims::read(&path)?);
+            }
+        }
+        if remove {
+            let all = WalkDir::new(self.root.join(layout::MANIFESTS)).min_depth(1).contents_first(true);
+            for dir in all.into_iter().flatten().filter(|found| found.file_type().is_dir()) {
+                let _ = fs::remove_dir(dir.path());
             }
         }
         Ok(unfinished)
@@ -135,7 +153,6 @@ fn children(dir: &Path) -> Vec<PathBuf> {
 
 /// The disk space that a file or folder takes, and when anything in it was last written.
 fn measure(path: &Path) -> (u64, SystemTime) {
-    use std::os::unix::fs::MetadataExt;
     let all =
         WalkDir::new(path).into_iter().filter_map(|found| found.and_then(|found| found.metadata()).ok());
     all.fold((0, UNIX_EPOCH), |(bytes, latest), metadata| {

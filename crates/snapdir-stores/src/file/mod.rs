@@ -29,6 +29,7 @@ use self::writer::Writer;
 use crate::layout::index::Place;
 use crate::layout::marker::Marker;
 use crate::layout::{self, Name, Result, info};
+use crate::upkeep::Backend;
 
 /// Fits a core's cache, so that hashing and the visitor find the bytes there.
 const READ_BYTES: u64 = 256 << 10;
@@ -63,6 +64,11 @@ impl FileStore {
             return Err(Failure::new(ErrorClass::Failed, message).with_hint(hint).into());
         }
         Ok(store)
+    }
+
+    /// Fails unless the folder is a store already.
+    pub(crate) fn existing(self) -> Result<Self> {
+        self.root.require().map(|()| self)
     }
 
     /// The store's folder, as an absolute path.
@@ -217,6 +223,10 @@ impl StreamStore for FileStore {
         let mut info = self.manifest(id)?.as_ref().map(SnapshotInfo::of);
         info.iter_mut().for_each(|info| info.created = metadata.modified().ok());
         Ok(info)
+    }
+
+    fn incomplete_snapshots(&self) -> Result<Vec<(SnapshotId, SnapshotInfo)>> {
+        <dyn Backend>::describe_incomplete(self)
     }
 
     fn tag(&self, tag: &Tag) -> Result<Option<SnapshotId>> {

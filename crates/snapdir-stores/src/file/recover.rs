@@ -39,12 +39,30 @@ pub(super) fn segments(
     Ok(!uncovered.is_empty() || !view.damaged.is_empty())
 }
 
-fn adopt_segment(root: &Root, name: Name, writer: &dyn StoreWriter) -> Result<()> {
+/// Opens a segment, for writing if this user may, and says whether that is so.
+pub(super) fn open_segment(root: &Root, name: Name) -> Result<Option<(File, bool)>> {
     let path = root.join(name.segment_path());
-    let writable = File::options().read(true).write(true).open(&path);
-    let can_write = writable.is_ok();
-    let opened = optional(writable.or_else(|_| File::open(&path)));
-    let Some(mut file) = opened.map_err(StoreError::io("read", &path))? else { return Ok(()) };
+    let writable = File::options().read(true).write(true).open(&path).map(|file| (file, true));
+    optional(writable.or_else(|_| Ok((File::open(&path)?, false)))).map_err(StoreError::io("read", &path))
+}
+
+/// Makes a dead writer's segment durable. Given a torn `ending`, it first cuts the tail off and ends the stream.
+pub(super) fn seal(root: &Root, name: Name, mut file: &File, ending: Option<Ending>) -> Result<()> {
+    let mut seal = || {
+        if let Some(Ending::Torn(len)) = ending {
+            file.set_len(len)?;
+            file.seek(SeekFrom::End(0))?;
+            Header::End.write_to(&mut file)?;
+        }
+        make_read_only(file);
+        os::sync_file(file)?;
+        os::sync_dir(&root.join(PACKS))
+    };
+    seal().map_err(StoreError::io("write", &root.join(name.segment_path())))
+}
+
+fn adopt_segment(root: &Root, name: Name, writer: &dyn StoreWriter) -> Result<()> {
+    let Some((file, can_write)) = open_segment(root, name)? else { return Ok(()) };
     match lock::attempt(&file, if can_write { Mode::Exclusive } else { Mode::Shared }) {
         Outcome::Busy => return Ok(()),
         // Its writer may be alive, so the file is left alone.
@@ -61,17 +79,7 @@ fn adopt_segment(root: &Root, name: Name, writer: &dyn StoreWriter) -> Result<()
     if entries.is_empty() {
         return root.remove(&name.segment_path());
     }
-    let mut seal = || {
-        if let (Ending::Torn(len), true) = (ending, can_write) {
-            file.set_len(len)?;
-            file.seek(SeekFrom::End(0))?;
-            Header::End.write_to(&mut file)?;
-        }
-        make_read_only(&file);
-        os::sync_file(&file)?;
-        os::sync_dir(&root.join(PACKS))
-    };
-    seal().map_err(StoreError::io("write", &path))?;
+    seal(root, name, &file, can_write.then_some(ending))?;
     catalog::add_index(root, entries)
 }
 

@@ -69,6 +69,15 @@ impl Root {
         }
     }
 
+    /// Fails unless there is a store here.
+    pub(super) fn require(&self) -> Result<()> {
+        self.marker()?.map(drop).ok_or_else(|| {
+            Failure::new(ErrorClass::NotFound, format!("there is no store at {}", escape_path(&self.0)))
+                .with_hint("check --store and SNAPDIR_STORE; the first fetch, pull or stage creates a store")
+                .into()
+        })
+    }
+
     /// Makes this a store with the settings `wanted`, unless it is one, and returns the settings that hold.
     pub(super) fn create(&self, wanted: Marker) -> Result<Marker> {
         if let Some(marker) = self.marker()? {

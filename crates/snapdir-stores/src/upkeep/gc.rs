@@ -3,13 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use snapdir_core::store::object_path;
-use snapdir_core::{Diagnose, ErrorClass, Failure, ObjectId, Progress};
+use snapdir_core::store::{manifest_path, object_path};
+use snapdir_core::{Diagnose, ErrorClass, Failure, ObjectId, Progress, SnapshotId, StoreError};
 use snapdir_pack::WIRE_MAGIC;
 
-use super::Backend;
-use super::repack::{self, Packs};
+use super::locators::Locators;
+use super::repack::{self, Entries, Packs};
+use super::{Backend, Item};
 use crate::layout::index::Place;
+use crate::layout::segment::Ending;
 use crate::layout::{self, Name, Result};
 
 /// A segment is rewritten once more than one part in this many is garbage.
@@ -50,7 +52,8 @@ pub struct GcReport {
 
 pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress) -> Result<GcReport> {
     let _exclusive = if options.dry_run { store.hold(progress)? } else { store.exclusive(progress)? };
-    let named = named_objects(store, progress)?;
+    let snapshots = store.all_snapshots()?;
+    let named = named_objects(store, &snapshots, progress)?;
     let cutoff = SystemTime::now().checked_sub(options.older_than).unwrap_or(UNIX_EPOCH);
     let mut unfinished = store.sweep(cutoff, !options.dry_run)?;
     unfinished.claimed.sort_unstable();
@@ -67,7 +70,9 @@ pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress)
     let mut loose = store.loose_objects()?;
     loose.retain(|(id, _)| !keep(id));
     let mut packs = Packs::read(store, progress)?;
-    let rescanned = rescan_doubtful(store, &mut packs, progress)?;
+    let unindexed = rescan(store, packs.uncovered(), &mut packs.entries, progress)?;
+    let doubtful = rescan(store, doubtful(&packs), &mut packs.entries, progress)?;
+    let rescanned = !unindexed.is_empty() || !doubtful.is_empty();
     let indexed = packs.entries.len();
     packs.entries.dedup_by_key(|(id, _)| *id);
     packs.entries.retain(|(id, _)| keep(id));
@@ -83,38 +88,54 @@ pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress)
     progress.check()?;
     store.remove(&loose.iter().map(|(id, _)| object_path(id)).collect::<Vec<_>>())?;
     let unchanged = plan.sparse.is_empty() && indexed == packs.entries.len() && packs.indexes.len() <= 1;
-    let kept: BTreeSet<_> = packs.entries.iter().map(|(_, place)| place.segment).collect();
     // A locator may name a second copy in a dead segment, so then these have to wait for the new locators.
     let dead: Vec<_> = plan.dead.iter().map(|name| name.segment_path()).collect();
     if !rescanned {
         store.remove(&dead)?;
     }
+    for (name, ending) in unindexed.into_iter().filter(|(name, _)| plan.keeps(name)) {
+        store.seal(name, ending)?;
+    }
     repack::move_out(store, &plan.sparse, &mut packs.entries, progress)?;
     if !unchanged || rescanned || !plan.dead.is_empty() || !packs.damaged_indexes.is_empty() {
         repack::replace_indexes(store, &packs.indexes, &packs.entries)?;
     }
-    let is_stale = |name: &Name| !kept.contains(name) || plan.sparse.binary_search(name).is_ok();
-    repack::refresh_locators(store, &packs.entries, is_stale, progress)?;
+    let committed: Vec<_> =
+        snapshots.iter().filter(|(id, path)| *path == manifest_path(id)).cloned().collect();
+    Locators::list(store)?.refresh(&committed, &packs.entries, progress)?;
     store.remove(&plan.sparse.iter().map(|name| name.segment_path()).chain(dead).collect::<Vec<_>>())?;
-    store.remove(&stray_records(store)?)?;
+    store.remove(&stray_records(store, &snapshots)?)?;
     Ok(report)
 }
 
 /// Every object that a snapshot names, sorted.
-fn named_objects(store: &dyn Backend, progress: &Progress) -> Result<Vec<ObjectId>> {
+fn named_objects(
+    store: &dyn Backend,
+    snapshots: &[(SnapshotId, String)],
+    progress: &Progress,
+) -> Result<Vec<ObjectId>> {
+    let unknown = |id: &SnapshotId, cause: Failure| -> StoreError {
+        cause
+            .context(format_args!("gc cannot tell what the snapshot {id} needs"))
+            .with_hint(format!("fetch or pull it again, or give it up with `snapdir rm {id}`"))
+            .into()
+    };
+    if let Some(id) = store.lost_snapshots()?.first() {
+        return Err(unknown(
+            id,
+            Failure::new(ErrorClass::Integrity, "it has a tag, but its manifest is gone"),
+        ));
+    }
     let (mut ids, mut distinct) = (Vec::new(), 0);
     let compact = |ids: &mut Vec<ObjectId>| {
         ids.sort_unstable();
         ids.dedup();
         ids.len()
     };
-    for (id, path) in store.all_snapshots()? {
+    for (id, path) in snapshots {
         progress.check()?;
-        let manifest = store.read_manifest(&id, &path).map_err(|error| match error.class() {
-            ErrorClass::Integrity => Failure::of(&error)
-                .context(format_args!("gc cannot tell what the snapshot {id} needs"))
-                .with_hint(format!("fetch or pull it again, or give it up with `snapdir rm {id}`"))
-                .into(),
+        let manifest = store.read_manifest(id, path).map_err(|error| match error.class() {
+            ErrorClass::Integrity => unknown(id, error.into()),
             _ => error,
         })?;
         ids.extend(manifest.iter().flat_map(|manifest| manifest.files().map(|entry| entry.hash)));
@@ -126,34 +147,42 @@ fn named_objects(store: &dyn Backend, progress: &Progress) -> Result<Vec<ObjectI
     Ok(ids)
 }
 
-/// Reads the segments that the indexes cannot be relied on for: those that they do not cover or overrun, and those
-/// that share an object, of which a sound copy must be the one to stay. Returns whether there were any.
-fn rescan_doubtful(store: &dyn Backend, packs: &mut Packs, progress: &Progress) -> Result<bool> {
-    let mut doubtful: BTreeSet<_> = packs.segments.keys().copied().collect();
-    for (_, place) in &packs.entries {
-        doubtful.remove(&place.segment);
-    }
+/// The segments that the indexes overrun, and those that share an object, of which a sound copy must be the one to
+/// stay.
+fn doubtful(packs: &Packs) -> BTreeSet<Name> {
+    let is_cut = |place: &Place| packs.segments.get(&place.segment).is_none_or(|&len| place.end() > len);
+    let mut names = BTreeSet::new();
     for copies in packs.entries.chunk_by(|a, b| a.0 == b.0) {
-        let is_cut = |place: &Place| packs.segments.get(&place.segment).is_none_or(|&len| place.end() > len);
         let places = copies.iter().map(|(_, place)| place);
-        doubtful.extend(places.filter(|place| copies.len() > 1 || is_cut(place)).map(|place| place.segment));
+        names.extend(places.filter(|place| copies.len() > 1 || is_cut(place)).map(|place| place.segment));
     }
-    packs.entries.retain(|(_, place)| !doubtful.contains(&place.segment));
-    for &name in &doubtful {
-        packs.entries.extend(repack::scan(store, name, progress)?.0);
+    names
+}
+
+/// Replaces what `entries` say of `segments` with what these really hold, and returns how each ends.
+fn rescan(
+    store: &dyn Backend,
+    segments: BTreeSet<Name>,
+    entries: &mut Entries,
+    progress: &Progress,
+) -> Result<Vec<(Name, Ending)>> {
+    entries.retain(|(_, place)| !segments.contains(&place.segment));
+    let mut endings = Vec::new();
+    for name in segments {
+        let (sound, ending) = repack::scan(store, name, progress)?;
+        entries.extend(sound);
+        endings.push((name, ending));
     }
-    packs.entries.sort_unstable();
-    Ok(!doubtful.is_empty())
+    entries.sort_unstable();
+    Ok(endings)
 }
 
 /// Locators and listing records whose snapshot is gone.
-fn stray_records(store: &dyn Backend) -> Result<Vec<String>> {
-    let snapshots: BTreeSet<_> = store.all_snapshots()?.into_iter().map(|(id, _)| id).collect();
-    let is_stray = |path: &String| {
-        path.rsplit('/').next().and_then(|name| name.parse().ok()).is_some_and(|id| !snapshots.contains(&id))
-    };
+fn stray_records(store: &dyn Backend, snapshots: &[(SnapshotId, String)]) -> Result<Vec<String>> {
+    let ids: BTreeSet<_> = snapshots.iter().map(|(id, _)| id).collect();
+    let is_stray = |item: &Item| item.file_name().parse().is_ok_and(|id: SnapshotId| !ids.contains(&id));
     let items = store.list(layout::LOCATORS)?.into_iter().chain(store.list(layout::INFO)?);
-    Ok(items.map(|item| item.path).filter(is_stray).collect())
+    Ok(items.filter(is_stray).map(|item| item.path).collect())
 }
 
 /// Which segments go, given the entries that stay. Both lists are sorted.
@@ -186,5 +215,9 @@ impl Plan {
             plan.freed_bytes += garbage;
         }
         plan
+    }
+
+    fn keeps(&self, name: &Name) -> bool {
+        self.dead.binary_search(name).is_err() && self.sparse.binary_search(name).is_err()
     }
 }

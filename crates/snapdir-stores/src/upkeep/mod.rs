@@ -4,18 +4,21 @@
 
 mod backend;
 mod gc;
+mod locators;
 mod repack;
 mod repair;
 mod verify;
 
+use std::time::SystemTime;
+
 use snapdir_core::store::manifest_path;
-use snapdir_core::{Progress, SnapshotId, StoreError, StreamStore};
+use snapdir_core::{ErrorClass, Failure, Progress, SnapshotId, StoreError, StreamStore, Tag};
 
 pub(crate) use self::backend::{Backend, Item, Unfinished};
 pub use self::gc::{GcOptions, GcReport};
 pub use self::verify::{Fault, Problem, VerifyReport, verify};
-use crate::FileStore;
 use crate::layout::{self, Result};
+use crate::{FileStore, Location, OpenOptions};
 
 /// The upkeep of a store whose files can be listed and removed.
 pub struct Upkeep(Box<dyn Backend>);
@@ -42,9 +45,26 @@ pub struct Usage {
     pub distinct_bytes: u64,
     /// The size of all objects, segments, indexes and manifests, garbage included.
     pub stored_bytes: u64,
+    /// The size of partial downloads, scratch files and damage that was set aside.
+    pub scratch_bytes: u64,
 }
 
 impl Upkeep {
+    /// Opens the store at `location`, which must exist. A store behind ssh or a web server is refused.
+    pub fn open(location: &Location, _options: &OpenOptions) -> Result<Self> {
+        let (why, hint) = match location {
+            Location::Path(path) => return Ok(FileStore::open(path)?.existing()?.into()),
+            Location::Ssh(_) => {
+                ("over ssh", "log in and run it on that host, with the store's path as --store")
+            }
+            _ => {
+                ("through this kind of URL", "run it where the store's files are, with their path as --store")
+            }
+        };
+        let message = format!("the store {location} cannot be measured, repaired or cleaned {why}");
+        Err(Failure::new(ErrorClass::Usage, message).with_hint(hint).into())
+    }
+
     /// The store itself.
     pub fn store(&self) -> &dyn StreamStore {
         &*self.0
@@ -55,18 +75,29 @@ impl Upkeep {
         self.0.incomplete()
     }
 
+    /// The tags that name a snapshot, sorted. Damaged tags name none.
+    pub fn tags_of(&self, id: &SnapshotId) -> Result<Vec<Tag>> {
+        Ok(self
+            .0
+            .all_tags()?
+            .into_iter()
+            .filter(|(_, named)| *named == Some(*id))
+            .map(|(tag, _)| tag)
+            .collect())
+    }
+
     /// Removes a snapshot, complete or not, and its tags. Its objects stay until [`gc`](Self::gc).
     pub fn remove(&self, id: &SnapshotId, progress: &Progress) -> Result<()> {
         let (store, _hold) = (&*self.0, self.0.hold(progress)?);
-        let mut tags = store.tags()?;
-        tags.retain(|(_, tagged)| tagged == id);
+        let tags = self.tags_of(id)?;
         if tags.is_empty() && !store.has_snapshot(id)? && !store.incomplete()?.contains(id) {
             return Err(StoreError::NoSnapshot { store: store.location(), name: id.to_string() });
         }
-        tags.iter().try_for_each(|(tag, _)| store.remove_tag(tag).map(drop))?;
+        tags.iter().try_for_each(|tag| store.remove_tag(tag).map(drop))?;
         store.release_claims(id)?;
+        // The locator is left to gc: a writer may be about to commit this snapshot again.
         store.remove(&[manifest_path(id), layout::incomplete_path(id)])?;
-        store.remove(&[layout::locator_path(id), layout::info_path(id)])
+        store.remove(&[layout::info_path(id)])
     }
 
     /// Frees what no snapshot names. It waits until no one else uses the store, and may be killed at any point.
@@ -104,6 +135,7 @@ impl Upkeep {
         for folder in [layout::OBJECTS, layout::PACKS, layout::MANIFESTS, layout::LOCATORS] {
             usage.stored_bytes += self.0.list(folder)?.iter().map(|item| item.len).sum::<u64>();
         }
+        usage.scratch_bytes = self.0.sweep(SystemTime::now(), false)?.expired_bytes;
         Ok(usage)
     }
 }

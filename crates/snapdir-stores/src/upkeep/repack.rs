@@ -2,7 +2,7 @@
 //!
 //! What is new is durable before what it replaces goes, so a kill at any point leaves at worst a second copy.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use snapdir_core::{ObjectId, Progress, StoreError};
@@ -69,6 +69,15 @@ impl Packs {
         packs.entries.sort_unstable();
         packs.entries.dedup();
         Ok(packs)
+    }
+
+    /// The segments that no sound index points into.
+    pub(super) fn uncovered(&self) -> BTreeSet<Name> {
+        let mut names: BTreeSet<_> = self.segments.keys().copied().collect();
+        for (_, place) in &self.entries {
+            names.remove(&place.segment);
+        }
+        names
     }
 }
 
@@ -143,36 +152,7 @@ pub(super) fn replace_indexes(store: &dyn Backend, old: &[Item], entries: &Entri
     store.remove(&old.iter().map(|item| item.path.clone()).collect::<Vec<_>>())
 }
 
-/// Rewrites the locator of each snapshot whose locator is lost, damaged, or names a segment that `is_stale`.
-pub(super) fn refresh_locators(
-    store: &dyn Backend,
-    entries: &Entries,
-    is_stale: impl Fn(&Name) -> bool,
-    progress: &Progress,
-) -> Result<()> {
-    let locators: hashbrown::HashMap<_, _> =
-        store.list(layout::LOCATORS)?.into_iter().map(|item| (item.path.clone(), item)).collect();
-    for id in store.snapshots()? {
-        progress.check()?;
-        let path = layout::locator_path(&id);
-        let locator = locators.get(&path).and_then(|item| store.open_index(item).ok());
-        let is_sound = |locator: index::Index| {
-            locator.load();
-            !locator.segments().iter().any(&is_stale) && locator.iter().all(|entry| entry.is_ok())
-        };
-        if locator.map_or(entries.is_empty(), is_sound) {
-            continue;
-        }
-        let Some(manifest) = store.manifest(&id)? else { continue };
-        let mut found: Vec<_> = manifest.files().filter_map(|entry| position(entries, &entry.hash)).collect();
-        found.sort_unstable();
-        found.dedup();
-        publish_index(store, &path, found.len(), found.iter().map(|&at| entries[at]))?;
-    }
-    Ok(())
-}
-
-fn publish_index(
+pub(super) fn publish_index(
     store: &dyn Backend,
     path: &str,
     count: usize,

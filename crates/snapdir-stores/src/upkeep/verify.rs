@@ -21,6 +21,8 @@ pub enum Fault {
     Missing,
     /// It is the manifest of a snapshot, and cannot be read.
     DamagedManifest,
+    /// It is the manifest of a snapshot that a tag names, and the store lacks it.
+    MissingManifest,
 }
 
 /// One object that is not right.
@@ -45,7 +47,7 @@ pub struct VerifyReport {
     pub bytes: u64,
     /// Objects and manifests that are damaged or missing.
     pub problems: BTreeMap<ObjectId, Problem>,
-    /// Segments and indexes that are damaged, by their paths in the store.
+    /// Segments, indexes, locators and tags that are damaged, by their paths in the store.
     pub damaged_files: Vec<String>,
     /// Snapshots that cannot be checked out.
     pub broken_snapshots: Vec<SnapshotId>,
@@ -61,6 +63,11 @@ impl VerifyReport {
         self.problems.entry(id).or_insert(Problem { fault, paths: Vec::new() })
     }
 
+    pub(super) fn lose_manifest(&mut self, id: SnapshotId, fault: Fault) {
+        self.add(id, fault);
+        self.broken_snapshots.push(id);
+    }
+
     /// Takes the result of reading a manifest. A damaged one is recorded, and gives `None`.
     pub(super) fn readable(
         &mut self,
@@ -70,16 +77,15 @@ impl VerifyReport {
         self.snapshots += 1;
         match read {
             Err(error) if error.class() == ErrorClass::Integrity => {
-                self.add(id, Fault::DamagedManifest);
-                self.broken_snapshots.push(id);
+                self.lose_manifest(id, Fault::DamagedManifest);
                 Ok(None)
             }
             other => other,
         }
     }
 
-    /// Notes the paths of `manifest` that have a problem, or whose object is not `sound`.
-    pub(super) fn attribute(&mut self, manifest: &Manifest, sound: impl Fn(&ObjectId) -> bool) {
+    /// Notes the paths of `manifest` that have a problem, or whose object is not `sound`. Returns whether all are.
+    pub(super) fn attribute(&mut self, manifest: &Manifest, sound: impl Fn(&ObjectId) -> bool) -> bool {
         let mut broken = false;
         for entry in manifest.files() {
             let lost = !sound(&entry.hash);
@@ -89,6 +95,7 @@ impl VerifyReport {
             broken |= lost;
         }
         self.broken_snapshots.extend(broken.then(|| manifest.id()));
+        !broken
     }
 }
 
