@@ -5,6 +5,7 @@ mod checkout;
 mod completions;
 mod diff;
 mod export;
+mod fetch;
 mod gc;
 mod id;
 mod info;
@@ -45,6 +46,7 @@ pub(crate) enum Command {
     Completions(completions::Args),
     Diff(diff::Args),
     Export(export::Args),
+    Fetch(fetch::Args),
     Gc(gc::Args),
     Id(id::Args),
     Info(info::Args),
@@ -74,6 +76,7 @@ impl Command {
             Self::Completions(args) => completions::run(ctx, args),
             Self::Diff(args) => diff::run(ctx, args),
             Self::Export(args) => export::run(ctx, args),
+            Self::Fetch(args) => fetch::run(ctx, args),
             Self::Gc(args) => gc::run(ctx, args),
             Self::Id(args) => id::run(ctx, args),
             Self::Info(args) => info::run(ctx, args),

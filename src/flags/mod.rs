@@ -1,6 +1,7 @@
 //! Groups of flags that several commands share, so that a flag means the same everywhere.
 
 mod checkout;
+mod fetch;
 mod net;
 mod scan;
 mod subset;
@@ -9,6 +10,7 @@ mod transfer;
 
 #[allow(unused_imports)]
 pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out};
+pub(crate) use fetch::{RunFlags, ShapeFlags, SourceFlags};
 pub(crate) use net::NetFlags;
 pub(crate) use scan::{ScanFlags, locate};
 pub(crate) use subset::SubsetFlags;

@@ -88,7 +88,13 @@ impl TreeBuilder {
 
     /// The finished manifest.
     pub fn finish(self) -> Result<Manifest, TreeError> {
+        self.finish_without(|_| false)
+    }
+
+    /// The finished manifest, less the files and symlinks that `left_out` names. Their directories stay.
+    pub fn finish_without(mut self, left_out: impl Fn(&TreePath) -> bool) -> Result<Manifest, TreeError> {
         drop(self.by_path);
+        self.entries.retain(|entry| entry.is_dir() || !left_out(&entry.path));
         Manifest::from_tree(self.entries)
     }
 

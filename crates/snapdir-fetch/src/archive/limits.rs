@@ -90,6 +90,13 @@ impl Limits {
         ArchiveError::Limit { what, limit: self.max_window, flag: "--max-window" }
     }
 
+    /// Holes take no room, but hashing them takes time, which a tiny archive could make endless.
+    pub(crate) fn check_holes(&self, total: u64) -> Result<()> {
+        check(total, self.max_size.unwrap_or(1 << 40), "--max-size", || {
+            format!("the size of the holes in sparse files ({total} bytes or more)")
+        })
+    }
+
     pub(crate) fn check_size(&self, total: u64) -> Result<()> {
         check(total, self.max_size.unwrap_or(u64::MAX), "--max-size", || {
             format!("the extracted size ({total} bytes or more)")

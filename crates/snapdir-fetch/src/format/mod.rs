@@ -14,7 +14,6 @@ use serde::{Deserialize, Serialize};
 use self::magic::{Found, Probe};
 pub use self::name::{Format, UnknownFormat};
 use self::name::{Named, Shape};
-#[allow(unused_imports)]
 pub(crate) use self::name::{
     has_known_suffix, reads_tail_first, without_archive_suffix, without_codec_suffix,
 };

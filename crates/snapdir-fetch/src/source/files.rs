@@ -1,0 +1,102 @@
+//! Local files, joined end to end, as a source.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use snapdir_core::{ErrorClass, Failure, StoreError};
+use snapdir_util::escape_path;
+
+use crate::error::usage;
+
+/// Fits a core's cache.
+const PIECE_BYTES: u64 = 256 << 10;
+
+struct Part {
+    path: PathBuf,
+    file: File,
+    len: u64,
+    stamp: String,
+}
+
+pub(super) struct Files(Vec<Part>);
+
+/// What any write to a file changes, and what tells it from another under its name.
+fn stamp(metadata: &Metadata) -> String {
+    let times = [metadata.mtime(), metadata.mtime_nsec(), metadata.ctime(), metadata.ctime_nsec()];
+    format!("{} {} {times:?}", metadata.ino(), metadata.len())
+}
+
+/// Opens a path that a person gave as a source.
+pub(super) fn open(path: &Path) -> Result<(File, Metadata), Failure> {
+    let shown = escape_path(path);
+    let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
+    match opened {
+        Ok((metadata, _)) if metadata.is_dir() => Err(usage(format!("{shown} is a directory"))
+            .with_hint(format!("`snapdir stage {shown}` stores a directory"))),
+        Ok((metadata, file)) => Ok((file, metadata)),
+        Err(error) => {
+            let host = shown.split_once('/').map_or("", |(host, _)| host);
+            let is_host = host.contains(['.', ':']) && !host.starts_with('.') && !Path::new(host).exists();
+            let failure = Failure::from(StoreError::io("read", path)(error));
+            // What was meant as a URL may hold a password or a token.
+            Err(match snapdir_net::Url::parse(&format!("https://{shown}")) {
+                Ok(url) if is_host => {
+                    Failure::new(ErrorClass::NotFound, "the source is no file, and has no scheme")
+                        .with_hint(format!("for a download, write {url}"))
+                }
+                _ => failure,
+            })
+        }
+    }
+}
+
+impl Files {
+    pub(super) fn new(opened: impl IntoIterator<Item = (PathBuf, File, Metadata)>) -> Self {
+        let part = |(path, file, metadata): (_, _, Metadata)| Part {
+            path,
+            file,
+            len: metadata.len(),
+            stamp: stamp(&metadata),
+        };
+        Self(opened.into_iter().map(part).collect())
+    }
+
+    pub(super) fn lens(&self) -> Vec<u64> {
+        self.0.iter().map(|part| part.len).collect()
+    }
+
+    /// Differs for other files, and for these once they are written to.
+    pub(super) fn identity(&self) -> String {
+        self.0.iter().map(|part| part.stamp.as_str()).collect::<Vec<_>>().join(";")
+    }
+
+    pub(super) fn read_at(&self, mut offset: u64) -> io::Result<Bytes> {
+        for part in &self.0 {
+            if offset < part.len {
+                let mut piece = vec![0; (part.len - offset).min(PIECE_BYTES) as usize];
+                return match part.file.read_exact_at(&mut piece, offset) {
+                    Ok(()) => Ok(piece.into()),
+                    Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => {
+                        Err(io::Error::other(changed(&part.path)))
+                    }
+                    Err(e) => Err(StoreError::io("read", &part.path)(e).into()),
+                };
+            }
+            offset -= part.len;
+        }
+        Ok(Bytes::new())
+    }
+
+    pub(super) fn check_unchanged(&self) -> Result<(), Failure> {
+        let moved = |part: &&Part| part.file.metadata().is_ok_and(|now| stamp(&now) != part.stamp);
+        self.0.iter().find(moved).map_or(Ok(()), |part| Err(changed(&part.path)))
+    }
+}
+
+fn changed(path: &Path) -> Failure {
+    Failure::new(ErrorClass::Changed, format!("{} changed while it was read", escape_path(path)))
+        .with_hint("wait until nothing writes to it")
+}

@@ -1,0 +1,104 @@
+//! Where the bytes of a fetch come from.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use snapdir_core::{ErrorClass, Failure, StoreError};
+use snapdir_fetch::{Origin, Request, Source};
+use snapdir_net::{Client, Url};
+
+use crate::flags::NetFlags;
+use crate::{Context, Result};
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub(crate) struct SourceFlags {
+    /// An http(s), s3 or file URL, a path, or - for standard input. Several make one snapshot of them all
+    #[arg(value_name = "SOURCE", value_hint = clap::ValueHint::AnyPath)]
+    sources: Vec<OsString>,
+    /// One archive that is published in pieces: their URLs or paths in order, or @FILE with one a line
+    #[arg(long, value_name = "URL", num_args = 1.., conflicts_with_all = ["sources", "mirror"], help_heading = "Sources")]
+    parts: Vec<OsString>,
+    /// Another URL with the same bytes (repeatable)
+    #[arg(long, value_name = "URL", help_heading = "Sources")]
+    mirror: Vec<OsString>,
+    /// Fail unless the download has this SHA-256, as sha256sum prints it
+    #[arg(long, value_name = "HEX", help_heading = "Checks")]
+    sha256: Option<String>,
+    /// Fail unless the download has this MD5
+    #[arg(long, value_name = "HEX", help_heading = "Checks")]
+    md5: Option<String>,
+}
+
+fn usage(message: &str, hint: &str) -> Failure {
+    Failure::new(ErrorClass::Usage, message).with_hint(hint)
+}
+
+impl SourceFlags {
+    /// What to fetch, with the default shape, and a client that sends `--header` to the URLs that were typed. A
+    /// mirror is someone else's server, and gets none.
+    pub(crate) fn request(&self, ctx: &Context, net: &NetFlags) -> Result<(Request, Client)> {
+        let mut sources = Vec::new();
+        for text in &self.sources {
+            sources.push(Source::from(Origin::parse(text)?));
+        }
+        let parts = self.parts()?;
+        if let Some(first) = parts.first() {
+            let mut source = Source::from(first.clone());
+            source.parts = parts;
+            sources.push(source);
+        }
+        let typed: Vec<Url> =
+            sources.iter().flat_map(|source| &source.parts).filter_map(Origin::url).cloned().collect();
+        let client = net.client(ctx, &typed)?;
+        let request = match <[Source; 1]>::try_from(sources) {
+            Ok([source]) => Request::one(self.checked(source)?),
+            Err(none) if none.is_empty() => {
+                return Err(usage(
+                    "there is nothing to fetch",
+                    "for example: snapdir fetch https://example.org/data.tar.gz",
+                ));
+            }
+            Err(_) if !self.mirror.is_empty() || self.sha256.is_some() || self.md5.is_some() => {
+                let hint = "give each its hash in a --list file or with --checksums; --parts joins the pieces of one archive";
+                return Err(usage(
+                    "--mirror, --sha256 and --md5 describe one download, but there are several",
+                    hint,
+                ));
+            }
+            Err(several) => Request::list(several),
+        };
+        Ok((request, client))
+    }
+
+    /// Adds the mirrors and digests.
+    fn checked(&self, mut source: Source) -> Result<Source> {
+        for text in &self.mirror {
+            let not_url = || {
+                usage(
+                    "a mirror must be a URL",
+                    "write it with its scheme, as in https://example.org/data.tar.gz",
+                )
+            };
+            source.mirrors.push(Origin::parse(text)?.url().ok_or_else(not_url)?.clone());
+        }
+        self.sha256.iter().try_for_each(|hex| source.digests.set_sha256(hex))?;
+        self.md5.iter().try_for_each(|hex| source.digests.set_md5(hex))?;
+        Ok(source)
+    }
+
+    fn parts(&self) -> Result<Vec<Origin>> {
+        let mut parts = Vec::new();
+        for part in &self.parts {
+            let Some(path) = part.as_bytes().strip_prefix(b"@").map(OsStr::from_bytes) else {
+                parts.push(Origin::parse(part)?);
+                continue;
+            };
+            let text = std::fs::read_to_string(path).map_err(StoreError::io("read", path))?;
+            for line in text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
+            {
+                parts.push(Origin::parse(line)?);
+            }
+        }
+        Ok(parts)
+    }
+}
