@@ -15,3 +15,6 @@ mod snapshots;
 mod ssh;
 mod ssh_errors;
 mod ssh_resume;
+mod upkeep;
+mod upkeep_damage;
+mod upkeep_sharing;
