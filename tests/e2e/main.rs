@@ -8,6 +8,7 @@ mod support;
 mod checkout;
 mod copy;
 mod export;
+mod fetch;
 mod file_systems;
 mod frame;
 mod pack;

@@ -33,6 +33,18 @@ fn usage(message: &str, hint: &str) -> Failure {
     Failure::new(ErrorClass::Usage, message).with_hint(hint)
 }
 
+/// `fetch URL DIR` reads like `cp`, and would download URL before it found that DIR is no source.
+fn refuse_destination(typed: &[Source]) -> Result {
+    let [_, last] = typed else { return Ok(()) };
+    match &last.parts[..] {
+        [Origin::Path(path)] if path.is_dir() || !path.exists() => Err(usage(
+            &format!("the second source, {last}, is no URL and no file"),
+            &format!("to check the snapshot out there, write -o {last}"),
+        )),
+        _ => Ok(()),
+    }
+}
+
 impl SourceFlags {
     /// What to fetch, with the default shape, and a client that sends `--header` to the URLs that were typed. A
     /// mirror is someone else's server, and gets none.
@@ -41,6 +53,7 @@ impl SourceFlags {
         for text in &self.sources {
             sources.push(Source::from(Origin::parse(text)?));
         }
+        refuse_destination(&sources)?;
         let parts = self.parts()?;
         if let Some(first) = parts.first() {
             let mut source = Source::from(first.clone());

@@ -42,6 +42,7 @@ pub(super) struct Tally {
     pub bytes: AtomicU64,
     pub hole_bytes: AtomicU64,
     pub told_of_slash: AtomicBool,
+    pub told_of_dot: AtomicBool,
     pub specials: AtomicU64,
 }
 
@@ -100,6 +101,13 @@ impl<'a, 'b> Unit<'a, 'b> {
             progress.say(
                 Level::Notice,
                 format_args!("dropped the leading '/' of '{}' and any like it", escape(raw)),
+            );
+        }
+        let strips = selection.placement.strip_components > 0;
+        if strips && raw.starts_with(b"./") && !tally.told_of_dot.swap(true, Relaxed) {
+            progress.say(
+                Level::Notice,
+                "unlike tar, --strip-components does not count the './' that paths begin with",
             );
         }
         let path = TreePath::new(raw)?;
