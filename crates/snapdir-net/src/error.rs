@@ -62,6 +62,12 @@ impl NetError {
         error.get_ref()?.downcast_ref()
     }
 
+    /// Adds a reason, if there is one, which makes it an error of this kind.
+    pub(crate) fn because(self, kind: ErrorKind, reason: &str) -> Self {
+        let reason = if reason.is_empty() { String::new() } else { format!(" ({})", printable(reason)) };
+        Self { kind, message: self.message + &reason, ..self }
+    }
+
     pub(crate) fn temporary(message: impl AsRef<str>) -> Self {
         Self::new(ErrorKind::Temporary, message)
     }

@@ -26,6 +26,10 @@ impl Headers {
         self.0.iter().map(|(name, value)| (name.as_str(), value.trim()))
     }
 
+    pub(crate) fn of(map: &http::HeaderMap) -> Self {
+        Self(map.iter().map(|(name, value)| (name.as_str().to_owned(), text(value.as_bytes()))).collect())
+    }
+
     pub(crate) fn date(&self, name: &str) -> Option<SystemTime> {
         httpdate::parse_http_date(self.get(name)?).ok()
     }

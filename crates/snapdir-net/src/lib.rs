@@ -23,6 +23,7 @@ mod http;
 mod observer;
 mod rate;
 mod retry;
+mod s3;
 mod transport;
 mod url;
 
@@ -35,5 +36,6 @@ pub use crate::headers::Headers;
 pub use crate::observer::{Observer, Silent, Watch};
 pub use crate::rate::RateLimit;
 pub use crate::retry::{Backoff, RetryPolicy, parse_retry_after};
+pub use crate::s3::{Bucket, Listed, Page, S3Options};
 pub use crate::transport::{Body, ByteRange, Request, Response, Transport};
 pub use crate::url::Url;

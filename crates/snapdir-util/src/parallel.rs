@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 /// The number of cores that this process may use.
 pub fn cores() -> usize {
@@ -39,4 +39,47 @@ pub fn try_for_each<Item, State: Default, Error: Send>(
         run();
     });
     first_error.into_inner().map_or(Ok(()), Err)
+}
+
+/// A bound on what threads hold at once, such as bytes of buffers. What exceeds it is allowed alone.
+#[derive(Debug)]
+pub struct Budget {
+    limit: u64,
+    used: Mutex<u64>,
+    freed: Condvar,
+}
+
+/// A share of a [`Budget`], until it is dropped.
+#[derive(Debug)]
+pub struct Share<'a>(&'a Budget, u64);
+
+impl Budget {
+    /// A budget of `limit` in all.
+    pub fn new(limit: u64) -> Self {
+        Self { limit, used: Mutex::new(0), freed: Condvar::new() }
+    }
+
+    /// Waits until `amount` is free.
+    pub fn take(&self, amount: u64) -> Share<'_> {
+        let (amount, mut used) = (amount.min(self.limit), self.used.lock());
+        self.freed.wait_while(&mut used, |used| *used + amount > self.limit);
+        *used += amount;
+        Share(self, amount)
+    }
+
+    /// Takes `amount` if it is free now.
+    pub fn try_take(&self, amount: u64) -> Option<Share<'_>> {
+        let (amount, mut used) = (amount.min(self.limit), self.used.lock());
+        (*used + amount <= self.limit).then(|| {
+            *used += amount;
+            Share(self, amount)
+        })
+    }
+}
+
+impl Drop for Share<'_> {
+    fn drop(&mut self) {
+        *self.0.used.lock() -= self.1;
+        self.0.freed.notify_all();
+    }
 }

@@ -23,6 +23,7 @@ pub(crate) use self::route::{Ask, Route};
 use crate::error::printable;
 use crate::http::Http;
 use crate::observer::sleep;
+use crate::s3::{S3, S3Options};
 use crate::{
     Backoff, ErrorKind, NetError, Observer, RateLimit, Result, RetryPolicy, Silent, Transport, Url, Watch,
 };
@@ -84,8 +85,10 @@ pub struct ClientOptions {
     pub rate_limit: Option<RateLimit>,
     /// Who hears of progress, and can cancel.
     pub observer: Arc<dyn Observer>,
-    /// Transports by URL scheme. They add to, or replace, the built-in `http` and `https`.
+    /// Transports by URL scheme. They add to, or replace, the built-in `http`, `https` and `s3`.
     pub transports: HashMap<String, Arc<dyn Transport>>,
+    /// How to sign in for `s3://` URLs.
+    pub s3: S3Options,
 }
 
 impl Default for ClientOptions {
@@ -99,6 +102,7 @@ impl Default for ClientOptions {
             rate_limit: None,
             observer: Arc::new(Silent),
             transports: HashMap::new(),
+            s3: S3Options::default(),
         }
     }
 }
@@ -120,6 +124,7 @@ struct Inner {
     netrc: Netrc,
     /// Mirrors that failed in the middle of a download, which the next one tries last.
     shunned: Mutex<HashSet<Url>>,
+    s3: Arc<S3>,
 }
 
 impl Client {
@@ -129,16 +134,22 @@ impl Client {
         for scheme in ["http", "https"] {
             options.transports.entry(scheme.to_owned()).or_insert_with(|| http.clone());
         }
+        let s3 = Arc::new(S3::new(options.s3.clone(), options.ca_cert.clone()));
+        options.transports.entry("s3".to_owned()).or_insert_with(|| s3.clone());
         let netrc = options.netrc.as_deref().map(Netrc::read).transpose().unwrap_or_else(|error| {
             options.observer.notice(&format!("{error}; going on without it"));
             None
         });
-        Ok(Self(Arc::new(Inner { options, netrc: netrc.unwrap_or_default(), shunned: Mutex::default() })))
+        Ok(Self(Arc::new(Inner { options, netrc: netrc.unwrap_or_default(), shunned: Mutex::default(), s3 })))
     }
 
     /// The options in force.
     pub fn options(&self) -> &ClientOptions {
         &self.0.options
+    }
+
+    pub(crate) fn s3(&self) -> &S3 {
+        &self.0.s3
     }
 
     pub(crate) fn watch(&self) -> Watch {

@@ -69,6 +69,11 @@ impl Reader {
         self.first.as_ref()?.total
     }
 
+    /// Whether the server answered with the whole file, as one that ignores ranges always does.
+    pub fn is_whole(&self) -> bool {
+        self.answer.as_ref().is_some_and(|answer| answer.status == 200)
+    }
+
     /// The next piece, without a copy. It is empty at the end.
     pub fn next_piece(&mut self) -> Result<Bytes> {
         while self.piece.is_empty() && !self.rest.is_empty() {

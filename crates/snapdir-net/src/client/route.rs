@@ -104,7 +104,7 @@ impl Route {
     fn send(&self, url: &Url, shown: &Url, ask: &Ask, watch: &Watch) -> Result<Response> {
         let transport = self.client.options().transports.get(url.scheme()).ok_or_else(|| {
             NetError::new(ErrorKind::Usage, format!("{shown}: {}:// is not supported", url.scheme()))
-                .with_hint("use an http:// or https:// URL")
+                .with_hint("use an http://, https:// or s3:// URL")
         })?;
         let mut headers = self.headers(url);
         if let Some((name, value)) = &ask.condition {

@@ -13,7 +13,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
-use crate::headers::text;
 use crate::{Body, ErrorKind, Headers, NetError, Request, Response, Result, Transport, Url, Watch};
 
 const MAX_IDLE_LANES: usize = 64;
@@ -22,7 +21,7 @@ const MAX_IDLE_LANES: usize = 64;
 type Idle = Arc<Mutex<Vec<(Url, Lane)>>>;
 
 pub(crate) struct Http {
-    tls: rustls::ClientConfig,
+    pub(crate) tls: rustls::ClientConfig,
     idle: Idle,
 }
 
@@ -40,19 +39,21 @@ impl Http {
         }
         drop(idle);
         let failed = |error: &dyn Error| NetError::temporary(format!("cannot start an HTTP client: {error}"));
-        let client = reqwest::Client::builder()
-            .tls_backend_preconfigured(self.tls.clone())
-            .redirect(reqwest::redirect::Policy::none())
-            .user_agent(concat!("snapdir/", env!("CARGO_PKG_VERSION")))
-            .http1_only()
-            .http1_title_case_headers()
-            .http1_allow_obsolete_multiline_headers_in_responses(true)
-            .http1_allow_spaces_after_header_name_in_responses(true)
-            .build()
-            .map_err(|error| failed(&error))?;
+        let client = builder(&self.tls).build().map_err(|error| failed(&error))?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         Ok(Lane { client, runtime: Some(runtime.map_err(|error| failed(&error))?) })
     }
+}
+
+pub(crate) fn builder(tls: &rustls::ClientConfig) -> reqwest::ClientBuilder {
+    reqwest::Client::builder()
+        .tls_backend_preconfigured(tls.clone())
+        .redirect(reqwest::redirect::Policy::none())
+        .user_agent(concat!("snapdir/", env!("CARGO_PKG_VERSION")))
+        .http1_only()
+        .http1_title_case_headers()
+        .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
 }
 
 impl Transport for Http {
@@ -66,10 +67,7 @@ impl Transport for Http {
             builder = builder.header("range", range.to_string());
         }
         let response = lane.run(&request.watch, &request.shown, async { builder.send().await })?;
-        let mut headers = Headers::default();
-        for (name, value) in response.headers() {
-            headers.push(name.as_str(), text(value.as_bytes()));
-        }
+        let headers = Headers::of(response.headers());
         let status = response.status().as_u16();
         let (url, watch, idle) = (request.shown.clone(), request.watch.clone(), self.idle.clone());
         Ok(Response::new(status, headers, HttpBody { response, lane: Some(lane), url, watch, idle }))
@@ -125,7 +123,7 @@ impl Body for HttpBody {
 }
 
 /// Names the root cause, and tells a network that may recover from a handshake that will not.
-fn explain(url: &Url, error: reqwest::Error) -> NetError {
+pub(crate) fn explain(url: &Url, error: reqwest::Error) -> NetError {
     let error = error.without_url();
     let mut cause: &(dyn Error + 'static) = &error;
     loop {
