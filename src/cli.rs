@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 
 use clap::builder::StyledStr;
 use clap::error::ErrorKind;
@@ -62,6 +63,18 @@ pub(crate) struct Global {
     /// The snapdir program on an ssh host [default: snapdir]
     #[arg(long, global = true, value_name = "PATH", env = "SNAPDIR_REMOTE_BIN", hide_env_values = true)]
     pub(crate) remote_snapdir: Option<OsString>,
+    /// Send this HTTP header, to the origins of the URLs that you give and to no other (repeatable)
+    #[arg(long, short = 'H', global = true, value_name = "NAME: VALUE")]
+    pub(crate) header: Vec<String>,
+    /// Trust the certificates in this PEM file, beside the system's
+    #[arg(long, global = true, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    pub(crate) ca_cert: Option<PathBuf>,
+    /// Use S3 without credentials, as a public bucket allows
+    #[arg(long, global = true)]
+    pub(crate) no_sign_request: bool,
+    /// Without other credentials for S3, ask the cloud's metadata service for this machine's role
+    #[arg(long, global = true, conflicts_with = "no_sign_request")]
+    pub(crate) instance_metadata: bool,
 }
 
 /// The definitions with no layout applied, from which the manual and the completions are made.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use snapdir_core::{ErrorClass, Failure, StreamStore};
+use snapdir_net::{ClientOptions, S3Options};
 use snapdir_stores::{Location, OpenOptions};
 
 use crate::cli::Global;
@@ -38,6 +39,15 @@ pub(crate) fn open_options(ctx: &Context) -> OpenOptions {
     options.progress = Arc::clone(&ctx.progress);
     options.ssh_config = ctx.global.ssh_config.clone().map(PathBuf::from);
     options.remote_snapdir = ctx.global.remote_snapdir.clone().map(PathBuf::from);
+    (options.headers, options.s3) = (ctx.global.header.clone(), s3_options(&ctx.global));
+    (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), ctx.global.ca_cert.clone());
+    options
+}
+
+/// How the global flags say to sign in to S3.
+pub(crate) fn s3_options(global: &Global) -> S3Options {
+    let mut options = S3Options::default();
+    (options.unsigned, options.instance_metadata) = (global.no_sign_request, global.instance_metadata);
     options
 }
 

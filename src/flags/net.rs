@@ -1,7 +1,6 @@
 //! How servers are reached, for downloads and remote stores alike.
 
 use std::num::NonZeroU64;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use snapdir_net::{Client, ClientOptions, Header, RateLimit, RetryPolicy, Url};
@@ -22,12 +21,6 @@ pub(crate) struct NetFlags {
     /// with a store]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     timeout: Option<Duration>,
-    /// Send this HTTP header, to the origins of the URLs that you give and to no other (repeatable)
-    #[arg(long, short = 'H', value_name = "NAME: VALUE")]
-    pub(crate) header: Vec<String>,
-    /// Trust the certificates in this PEM file, beside the system's
-    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
-    ca_cert: Option<PathBuf>,
 }
 
 impl NetFlags {
@@ -50,10 +43,11 @@ impl NetFlags {
     /// A client for downloads. `--header` goes to the origins of `trusted` only.
     pub(crate) fn client(&self, ctx: &Context, trusted: &[Url]) -> Result<Client> {
         let mut options = ClientOptions::default();
-        for line in &self.header {
+        for line in &ctx.global.header {
             options.headers.push(Header::parse(line, trusted)?);
         }
-        (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), self.ca_cert.clone());
+        (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), ctx.global.ca_cert.clone());
+        options.s3 = location::s3_options(&ctx.global);
         (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
         options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
         options.observer = ctx.progress.clone();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use snapdir_core::{ErrorClass, Failure, Progress, StoreError, StreamStore};
-use snapdir_net::{RateLimit, RetryPolicy, Url};
+use snapdir_net::{RateLimit, RetryPolicy, S3Options, Url};
 use snapdir_util::{escape, escape_path};
 
 use crate::FileStore;
@@ -133,7 +133,7 @@ impl fmt::Display for Location {
 }
 
 /// How to reach a store that is not on this machine.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct OpenOptions {
     /// Hears of retries and of what ssh prints, and can stop any wait.
@@ -148,10 +148,33 @@ pub struct OpenOptions {
     pub retry: RetryPolicy,
     /// How long a connection may be silent. Zero means for ever.
     pub stall_timeout: Duration,
+    /// Headers for a web server, each as `Name: value`. They go to the store's origin and to no other.
+    pub headers: Vec<String>,
+    /// A netrc file with credentials for a web server.
+    pub netrc: Option<PathBuf>,
+    /// PEM certificates to trust beside the system's.
+    pub ca_cert: Option<PathBuf>,
+    /// How to sign in to S3.
+    pub s3: S3Options,
+    /// Where a store in a bucket keeps copies of its indexes, and what waits to be uploaded. By default that is
+    /// `snapdir` in the user's cache directory. Writing needs one.
+    pub cache_dir: Option<PathBuf>,
+}
+
+/// Shows no header, since one may be a secret.
+impl fmt::Debug for OpenOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OpenOptions")
+            .field("retry", &self.retry)
+            .field("s3", &self.s3)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Default for OpenOptions {
     fn default() -> Self {
+        let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
+        let mut caches = named.into_iter().chain(std::env::home_dir().map(|home| home.join(".cache")));
         Self {
             progress: Arc::default(),
             ssh_config: None,
@@ -159,6 +182,11 @@ impl Default for OpenOptions {
             rate_limit: None,
             retry: RetryPolicy::default(),
             stall_timeout: Duration::from_secs(60),
+            headers: Vec::new(),
+            netrc: None,
+            ca_cert: None,
+            s3: S3Options::default(),
+            cache_dir: caches.find(|dir| dir.is_absolute()).map(|dir| dir.join("snapdir")),
         }
     }
 }
