@@ -1,0 +1,1 @@
+"""The benchmark behind `scripts/bench`. It uses only the standard library."""
