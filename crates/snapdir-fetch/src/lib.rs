@@ -6,7 +6,8 @@
 //! ```
 //! use std::sync::Arc;
 //!
-//! use snapdir_core::{MemoryStore, Progress};
+//! use snapdir_core::Progress;
+//! use snapdir_core::store::MemoryStore;
 //! use snapdir_fetch::{Options, Origin, Request, fetch};
 //! use snapdir_net::{Client, ClientOptions};
 //!

@@ -1,5 +1,5 @@
 //! Plumbing that several snapdir crates need: system calls, atomic writes, locks, checksummed records,
-//! threads and terminal-safe text. It is internal, and may change in any release.
+//! hashing by blocks, threads and terminal-safe text. It is internal, and may change in any release.
 //!
 //! ```
 //! assert_eq!(snapdir_util::escape(b"a\x1b[2Jb"), r"a\x1b[2Jb");
@@ -7,6 +7,7 @@
 //! ```
 
 pub mod fs;
+pub mod hash;
 pub mod lock;
 pub mod os;
 pub mod parallel;

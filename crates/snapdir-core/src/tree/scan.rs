@@ -1,14 +1,16 @@
 //! Hashing a directory in parallel, and filing its content. A file that changes meanwhile is an error.
 
 use std::fs::{File, Metadata};
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use snapdir_util::{escape_path, parallel};
+use snapdir_util::escape_path;
+use snapdir_util::hash::hash_file;
+use snapdir_util::parallel::{self, Budget};
 
 use super::{normalized_mode, walk};
 use crate::{
@@ -28,7 +30,7 @@ pub struct ScanOptions {
     pub normalize_modes: bool,
     /// Paths to leave out, as gitignore patterns.
     pub exclude: Vec<String>,
-    /// How many files to read at once.
+    /// How many threads read and hash.
     pub jobs: usize,
 }
 
@@ -44,7 +46,7 @@ pub fn hash_directory(
     options: &ScanOptions,
     progress: &Progress,
 ) -> Result<Manifest, StoreError> {
-    Scan { root, options, progress, writer: None }.run()
+    Scan::new(root, options, progress, None).run()
 }
 
 /// Like [`hash_directory`], and files every object with `writer`. Committing the manifest is the caller's step.
@@ -54,7 +56,7 @@ pub fn stage_directory(
     writer: &dyn StoreWriter,
     progress: &Progress,
 ) -> Result<Manifest, StoreError> {
-    Scan { root, options, progress, writer: Some(writer) }.run()
+    Scan::new(root, options, progress, Some(writer)).run()
 }
 
 pub(super) fn changed(path: &Path) -> StoreError {
@@ -73,9 +75,14 @@ struct Scan<'a> {
     options: &'a ScanOptions,
     progress: &'a Progress,
     writer: Option<&'a dyn StoreWriter>,
+    threads: Budget,
 }
 
-impl Scan<'_> {
+impl<'a> Scan<'a> {
+    fn new(root: &'a Path, options: &'a ScanOptions, progress: &'a Progress, writer: Option<&'a dyn StoreWriter>) -> Self {
+        Self { root, options, progress, writer, threads: Budget::new(options.jobs.max(1) as u64) }
+    }
+
     fn run(&self) -> Result<Manifest, StoreError> {
         let mut entries = walk::list(self.root, self.options, self.progress)?;
         let dir = File::open(self.root).map_err(StoreError::io("read", self.root))?;
@@ -92,7 +99,7 @@ impl Scan<'_> {
         Ok(Manifest::from_tree(entries)?)
     }
 
-    fn fill(&self, dir: &File, entry: &mut Entry, buffer: &mut [u8]) -> Result<(), StoreError> {
+    fn fill(&self, dir: &File, entry: &mut Entry, buffer: &mut Vec<u8>) -> Result<(), StoreError> {
         let read = match entry.kind {
             Kind::Dir => Ok(true),
             Kind::File => self.read_file(dir, entry, buffer),
@@ -102,7 +109,7 @@ impl Scan<'_> {
         match read {
             Ok(true) => self.progress.files.add((!entry.is_dir()).into()),
             Ok(false) => return Err(changed(&path())),
-            Err(e) if matches!(Errno::from_io_error(&e), Some(Errno::NOENT | Errno::LOOP)) => {
+            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof || matches!(Errno::from_io_error(&e), Some(Errno::NOENT | Errno::LOOP)) => {
                 return Err(changed(&path()));
             }
             Err(e) => {
@@ -127,7 +134,7 @@ impl Scan<'_> {
     }
 
     /// Returns whether the file held still.
-    fn read_file(&self, dir: &File, entry: &mut Entry, buffer: &mut [u8]) -> io::Result<bool> {
+    fn read_file(&self, dir: &File, entry: &mut Entry, buffer: &mut Vec<u8>) -> io::Result<bool> {
         // Not blocking, in case a FIFO has taken the file's place since it was listed.
         let mut flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
         flags.set(OFlags::NOFOLLOW, !self.options.follow_symlinks);
@@ -137,37 +144,28 @@ impl Scan<'_> {
             return Ok(false);
         }
         (entry.mode, entry.size) = (before.mode() & 0o7777, before.len());
-        let mut hasher = blake3::Hasher::new();
-        let mut left = entry.size;
-        loop {
-            self.progress.check()?;
-            let piece = &mut buffer[..left.min(BUFFER_BYTES as u64) as usize];
-            match file.read_exact(piece) {
-                Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => return Ok(false),
-                other => other?,
-            }
-            self.progress.bytes.add(piece.len() as u64);
-            left -= piece.len() as u64;
-            if left == 0 && stamp(&file.metadata()?) != stamp(&before) {
+        let counted = |len| {
+            self.progress.bytes.add(len);
+            Ok(self.progress.check()?)
+        };
+        if let Some(bytes) = buffer.get_mut(..entry.size.try_into().unwrap_or(usize::MAX)) {
+            file.read_exact(bytes).and_then(|()| counted(entry.size))?;
+            if stamp(&file.metadata()?) != stamp(&before) {
                 return Ok(false);
             }
-            if piece.len() as u64 == entry.size {
-                let object = Hashed::new(piece);
-                entry.hash = object.id();
-                self.writer.map(|writer| writer.put_hashed(&object)).transpose()?;
-                return Ok(true);
-            }
-            hasher.update(piece);
-            if left == 0 {
-                break;
-            }
+            let object = Hashed::new(bytes);
+            entry.hash = object.id();
+            self.writer.map(|writer| writer.put_hashed(&object)).transpose()?;
+            return Ok(true);
         }
         // Hashing first spares writing a large file that the store has. The store hashes what it is given.
-        entry.hash = ObjectId::finalize(&hasher);
+        entry.hash = ObjectId::from_bytes(hash_file(&file, entry.size, &self.threads, buffer, counted)?);
+        if stamp(&file.metadata()?) != stamp(&before) {
+            return Ok(false);
+        }
         if let Some(writer) = self.writer
             && !writer.missing(&[entry.hash])?.is_empty()
         {
-            file.rewind()?;
             writer.put_object(&entry.hash, entry.size, &mut BufReader::with_capacity(BUFFER_BYTES, file))?;
         }
         Ok(true)

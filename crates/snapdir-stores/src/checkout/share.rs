@@ -17,7 +17,7 @@ use snapdir_util::fs::{TEMP_PREFIX, unique_name};
 use snapdir_util::{count, os, parallel};
 
 use super::cursor::{self, Folder, mode};
-use super::survey::{WRITE_BITS, hash_reader};
+use super::survey::{WRITE_BITS, hash_whole};
 use super::{CheckoutReport, Job, Result};
 
 /// Copying a smaller file is as quick as asking the store where it lies.
@@ -28,11 +28,13 @@ struct Sharing<'a> {
     work: &'a Folder,
     can_link: AtomicBool,
     can_clone: AtomicBool,
+    threads: parallel::Budget,
 }
 
 /// Makes those of `files` that can share with the store, and takes them off the list.
 pub(super) fn link_or_clone(job: &Job<'_>, work: &Folder, files: &mut Vec<&Entry>) -> Result<CheckoutReport> {
-    let sharing = Sharing { job, work, can_link: job.options.link.into(), can_clone: true.into() };
+    let threads = parallel::Budget::new(job.options.jobs.max(1) as u64);
+    let sharing = Sharing { job, work, can_link: job.options.link.into(), can_clone: true.into(), threads };
     let (linked, cloned, unlinked) = (Counter::default(), Counter::default(), Counter::default());
     let mut done = vec![false; files.len()];
     let large =
@@ -81,7 +83,7 @@ impl Sharing<'_> {
         let name = entry.path.name();
         rustix::fs::linkat(CWD, object, dir, name, AtFlags::empty())
             .inspect_err(|&errno| _ = self.can_link.fetch_and(errno != Errno::XDEV, Relaxed))?;
-        let hash = cursor::open_file(dir, name).and_then(|file| hash_reader(file, buffer, self.job.progress));
+        let hash = cursor::open_file(dir, name).and_then(|file| hash_whole(&file, &self.threads, buffer, self.job.progress));
         let right = hash.is_ok_and(|hash| hash == entry.hash);
         if !right {
             rustix::fs::unlinkat(dir, name, AtFlags::empty())?;
@@ -103,7 +105,7 @@ impl Sharing<'_> {
         let temp = self.work.path.join(&name);
         os::clone_file(&File::open(object)?, &temp).inspect_err(|_| self.can_clone.store(false, Relaxed))?;
         let placed = File::open(&temp).and_then(|file| {
-            if hash_reader(&file, buffer, self.job.progress)? != entry.hash {
+            if hash_whole(&file, &self.threads, buffer, self.job.progress)? != entry.hash {
                 return Ok(false);
             }
             rustix::fs::fchmod(&file, mode(self.job.mode_of(entry)))?;

@@ -2,17 +2,18 @@
 
 use std::cmp::Ordering;
 use std::fmt;
-use std::io::{self, Read};
+use std::fs::File;
+use std::io;
 
 use rustix::fs::{AtFlags, FileType};
 use snapdir_core::{Entry, Kind, ObjectId, Progress, StoreError, TreePath};
-use snapdir_util::parallel;
+use snapdir_util::hash::hash_file;
+use snapdir_util::parallel::{self, Budget};
 
 use super::cursor::{self, Cursor, Folder, OWNER_ALL};
 use super::{Result, SET_ID};
 
 pub(super) const WRITE_BITS: u32 = 0o222;
-const BUFFER_BYTES: usize = 256 << 10;
 
 /// How a path in a directory differs from a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -256,11 +257,12 @@ impl<'a> Survey<'a> {
             self.found.iter_mut().zip(wanted).filter_map(|(f, w)| w.then_some(f)).collect();
         progress.files_total.add(files.len() as u64);
         progress.bytes_total.add(files.iter().map(|file| file.size).fold(0, u64::saturating_add));
+        let threads = Budget::new(jobs.max(1) as u64);
         let batch = (files.len() / jobs.max(1) / 64).clamp(1, 256);
         parallel::try_for_each(jobs, files.chunks_mut(batch), |buffer: &mut Vec<u8>, batch| {
             let mut cursor = folder.cursor();
             for file in batch {
-                match hash_one(&mut cursor, file, buffer, progress) {
+                match hash_one(&mut cursor, file, &threads, buffer, progress) {
                     Ok(hash) => file.hash = Some(hash),
                     Err(e) if is_denied(&e) => file.readable = false,
                     Err(e) => return Err(folder.failed("read", &file.path)(e)),
@@ -288,6 +290,7 @@ fn children(cursor: &mut Cursor<'_>, path: &TreePath) -> io::Result<Vec<Found>> 
 fn hash_one(
     cursor: &mut Cursor<'_>,
     found: &Found,
+    threads: &Budget,
     buffer: &mut Vec<u8>,
     progress: &Progress,
 ) -> io::Result<ObjectId> {
@@ -296,27 +299,14 @@ fn hash_one(
         progress.bytes.add(found.size);
         return Ok(ObjectId::of(rustix::fs::readlinkat(dir, name, Vec::new())?.as_bytes()));
     }
-    hash_reader(&cursor::open_file(dir, name)?, buffer, progress)
+    hash_whole(&cursor::open_file(dir, name)?, threads, buffer, progress)
 }
 
-/// Hashes all that is left of `input`, counting it as progress.
-pub(super) fn hash_reader(
-    mut input: impl Read,
-    buffer: &mut Vec<u8>,
-    progress: &Progress,
-) -> io::Result<ObjectId> {
-    buffer.resize(BUFFER_BYTES, 0);
-    let mut hasher = blake3::Hasher::new();
-    loop {
-        progress.check()?;
-        match input.read(buffer) {
-            Ok(0) => return Ok(ObjectId::from_bytes(hasher.finalize().into())),
-            Ok(len) => {
-                hasher.update(&buffer[..len]);
-                progress.bytes.add(len as u64);
-            }
-            Err(e) if e.kind() == io::ErrorKind::Interrupted => {}
-            Err(e) => return Err(e),
-        }
-    }
+/// Hashes a file, counting it as progress.
+pub(super) fn hash_whole(file: &File, threads: &Budget, buffer: &mut Vec<u8>, progress: &Progress) -> io::Result<ObjectId> {
+    let counted = |len| {
+        progress.bytes.add(len);
+        Ok(progress.check()?)
+    };
+    hash_file(file, file.metadata()?.len(), threads, buffer, counted).map(ObjectId::from_bytes)
 }

@@ -7,7 +7,6 @@ mod filer;
 mod recover;
 mod root;
 mod staging;
-mod tree_hash;
 mod writer;
 
 use std::fs::{self, File};

@@ -12,10 +12,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use snapdir_core::{ObjectId, Progress, StoreError};
 use snapdir_util::fs::{optional, write_sparse_at};
+use snapdir_util::hash::{BLOCK_BYTES, TreeHasher, chaining_value};
 use snapdir_util::{escape_path, os};
 
 use super::root::Root;
-use super::tree_hash::{BLOCK_BYTES, TreeHasher, chaining_value};
 use crate::layout::Result;
 
 const CHAIN_HEADER_BYTES: u64 = 8;
@@ -116,7 +116,7 @@ impl StagedFile {
         let tail = &mut buffer[..(len - blocks * BLOCK_BYTES) as usize];
         staged.file.read_exact_at(tail, blocks * BLOCK_BYTES)?;
         staged.hasher.update(tail, |_| {});
-        if staged.hasher.id() != id {
+        if staged.id() != id {
             return Ok(None);
         }
         staged.file.set_len(len)?;
@@ -127,11 +127,11 @@ impl StagedFile {
     }
 
     pub(super) fn len(&self) -> u64 {
-        self.hasher.len()
+        self.hasher.count()
     }
 
     pub(super) fn id(&self) -> ObjectId {
-        self.hasher.id()
+        ObjectId::from_bytes(self.hasher.hash())
     }
 
     /// Appends and hashes.
@@ -177,7 +177,7 @@ impl StagedFile {
             };
             files.chain.write_all_at(&self.unsaved_chain, CHAIN_HEADER_BYTES + self.saved_chain_bytes)?;
             self.saved_chain_bytes += std::mem::take(&mut self.unsaved_chain).len() as u64;
-            files.marked.store(self.hasher.len(), SeqCst);
+            files.marked.store(self.hasher.count(), SeqCst);
             Ok(files.clone())
         };
         let marked: io::Result<_> = mark();
@@ -185,7 +185,7 @@ impl StagedFile {
     }
 
     fn set_len(&mut self) -> io::Result<()> {
-        if std::mem::take(&mut self.ends_in_hole) { self.file.set_len(self.hasher.len()) } else { Ok(()) }
+        if std::mem::take(&mut self.ends_in_hole) { self.file.set_len(self.hasher.count()) } else { Ok(()) }
     }
 
     /// Reads the blocks of earlier runs back, and has `refetch` replace those that rotted.
