@@ -77,7 +77,7 @@ impl Answer {
         labelled && self.total.is_some()
     }
 
-    pub(super) fn is_page(&self) -> bool {
+    pub(crate) fn is_page(&self) -> bool {
         self.headers.get("content-type").is_some_and(|kind| kind.starts_with("text/html"))
     }
 }

@@ -5,7 +5,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Headers, Url};
+use crate::client::Answer;
+use crate::{Headers, NetError, Result, Url};
 
 /// The most bytes under one fingerprint.
 pub(super) const PRINT_BYTES: u64 = 4096;
@@ -61,15 +62,20 @@ impl Validators {
     /// The condition under which a server may answer 304.
     pub(super) fn unless_unchanged(&self) -> Option<(&'static str, String)> {
         let by_etag = self.strong().map(|etag| ("if-none-match", etag.to_owned()));
-        by_etag.or_else(|| Some(("if-modified-since", self.modified.clone()?)))
+        // A date from the very second of the download would hide a second write within it (RFC 9110, 8.8.2.2).
+        let settled = self.times().is_none_or(|(modified, date)| modified < date);
+        by_etag.or_else(|| Some(("if-modified-since", self.modified.clone().filter(|_| settled)?)))
+    }
+
+    /// When the file was last written, and when the server said so.
+    fn times(&self) -> Option<(u64, u64)> {
+        Some((seconds(httpdate::parse_http_date(self.modified.as_ref()?).ok()?)?, self.date?))
     }
 
     /// Whether `later` shows a write made after these were given. Copies on other nodes of one site
     /// differ in their times too, but those lie before the download began.
     pub(super) fn outdated_by(&self, later: &Self) -> bool {
-        let times =
-            |of: &Self| Some((seconds(httpdate::parse_http_date(of.modified.as_ref()?).ok()?)?, of.date?));
-        let (Some((was, began)), Some((is, now))) = (times(self), times(later)) else { return false };
+        let (Some((was, began)), Some((is, now))) = (self.times(), later.times()) else { return false };
         // A script stamps every answer with the present, which says nothing.
         let meaningful = was + 2 <= began || is + 2 <= now;
         !self.shares_strong_etag(later) && is > was && is >= began && meaningful
@@ -107,6 +113,10 @@ pub(super) struct Part {
     prints: Vec<Print>,
     thinning: u8,
     latest: Option<Print>,
+    /// The end of the furthest bytes that were received.
+    pub(super) furthest: u64,
+    /// Whether it is itself a web page, so that one in answer is no stand-in.
+    pub(super) page: bool,
     /// The length and CRC-32 of the longest stream from byte 0. A server without ranges sends all that
     /// again, so all of it can be compared.
     pub(super) prefix: (u64, u32),
@@ -115,6 +125,21 @@ pub(super) struct Part {
 impl Part {
     pub(super) fn new(length: Option<u64>, validators: Validators) -> Self {
         Self { length, validators, ..Self::default() }
+    }
+
+    /// Fails if `answer` stands in for the file, as a login page or a hotspot's does. That is no new version,
+    /// and must not cost what was received of this one.
+    pub(super) fn refuse_stand_in(&self, answer: &Answer) -> Result<()> {
+        let what = match answer.status {
+            200 if answer.is_page() && !answer.is_range() && !self.page => "a web page".to_owned(),
+            200 | 203 | 206 | 416 => return Ok(()),
+            status => format!("status {status}"),
+        };
+        Err(NetError::temporary(format!(
+            "{}: the server answered with {what} instead of the file",
+            answer.url
+        ))
+        .with_hint("if a login has expired, renew it; then run the same command again to go on from here"))
     }
 
     pub(super) fn note(&mut self, print: Print) {
@@ -146,7 +171,7 @@ impl Part {
 
     /// An offset that the file is known to reach.
     pub(super) fn reached(&self) -> u64 {
-        self.prints.iter().chain(&self.latest).map(|print| print.range().end).fold(self.prefix.0, u64::max)
+        self.prints.iter().chain(&self.latest).map(|print| print.range().end).fold(self.furthest, u64::max)
     }
 }
 

@@ -211,7 +211,9 @@ impl Download {
             if state.streaming || state.lease_at(offset).is_none() {
                 shared.room.notify_all();
             }
-            shared.arrived.wait_for(state, Watch::POLL);
+            if shared.arrived.wait_for(state, Watch::POLL).timed_out() {
+                state.relieve_straggler(offset, Instant::now());
+            }
         }
         if let Some(index) = state.awaited.iter().position(|&awaited| awaited == offset) {
             state.awaited.swap_remove(index);

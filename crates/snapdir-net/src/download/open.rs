@@ -66,7 +66,8 @@ struct Head {
 
 impl Head {
     fn of(answer: &Answer) -> Self {
-        let part = Part::new(answer.total, Validators::of(&answer.headers));
+        let mut part = Part::new(answer.total, Validators::of(&answer.headers));
+        part.page = answer.is_page();
         Self { part, ranges: answer.is_range() || answer.total == Some(0), decoded: answer.decoded }
     }
 }
@@ -147,11 +148,15 @@ impl Opening {
         if saved.parts.len() != self.plan.parts.len() {
             return changed("it has another number of parts");
         }
-        let (lead, mut answer) = self.contact(Some(&saved.source), |source| self.probe(source, 0))?;
+        let probe = |source, part: usize| {
+            let answer = self.probe(source, part)?;
+            saved.parts[part].refuse_stand_in(&answer).map(|()| answer)
+        };
+        let (lead, mut answer) = self.contact(Some(&saved.source), |source| probe(source, 0))?;
         for _ in 1..MAX_REFUSALS {
             if !answer.is_range() && !saved.streaming {
                 drop(answer);
-                answer = self.client.retrying(&self.watch, || self.probe(lead, 0))?;
+                answer = self.client.retrying(&self.watch, || probe(lead, 0))?;
             }
         }
         let mut info = describe(&answer, Resume::Resumed);
@@ -164,7 +169,7 @@ impl Opening {
             drop(answer);
             None
         };
-        let later = |part| self.client.retrying(&self.watch, || Ok(Head::of(&self.probe(lead, part)?)));
+        let later = |part| self.client.retrying(&self.watch, || Ok(Head::of(&probe(lead, part)?)));
         heads.extend(self.each_later_part(later)?);
 
         let moved = source_id(&self.routes[lead][0].url) != saved.source;
@@ -198,6 +203,13 @@ impl Opening {
             checks.iter().enumerate().filter(|(n, check)| n % stride == 0 || check.1 == Depth::Doubt)
         {
             shared.client.retrying(&watch, || shared.compare(lead, part, depth, &watch))?;
+        }
+        if !shared.plan.hashed && checks.iter().any(|check| check.1 == Depth::Doubt) {
+            shared.client.notice(format!(
+                "{} has another ETag or date than in the earlier run, but the sampled bytes agree; \
+                 going on (--restart would start over)",
+                shared.routes[lead][0].url
+            ));
         }
         let first = answer.and_then(|answer| shared.begin(answer, watch));
         Download::launch(shared, info, first).map(Some)

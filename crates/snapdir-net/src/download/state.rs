@@ -217,15 +217,17 @@ impl State {
         (self.ahead().saturating_add(range.end - range.start) <= window).then_some(range)
     }
 
-    /// Takes a request that holds up the reader away from its mirror, if `better` is far faster.
-    fn relieve_straggler(&mut self, better: usize, now: Instant) {
-        let fast = self.sources[better].rate.unwrap_or_default();
-        let straggler = self.starved().filter_map(|offset| self.lease_at(offset)).find_map(|lease| {
-            let age = now.saturating_duration_since(lease.attempt.started);
-            let rate = (lease.received + 1) as f64 / age.as_secs_f64();
-            (lease.source != better && age >= STRAGGLER && 4.0 * rate < fast).then(|| (lease.clone(), rate))
-        });
-        if let Some((lease, rate)) = straggler {
+    /// Takes the request for `offset` away from its mirror, if another is far faster or not yet tried.
+    pub(super) fn relieve_straggler(&mut self, offset: u64, now: Instant) {
+        let Some(lease) = self.lease_at(offset).filter(|lease| !lease.stream).cloned() else { return };
+        let age = now.saturating_duration_since(lease.attempt.started);
+        let rate = (lease.received + 1) as f64 / age.as_secs_f64();
+        let is_better = |(index, source): (usize, &Source)| {
+            index != lease.source
+                && source.is_free(self.busy(index), now)
+                && source.rate.map_or(self.busy(index) == 0, |fast| 4.0 * rate < fast)
+        };
+        if age >= STRAGGLER && self.sources.iter().enumerate().any(is_better) {
             lease.watch.abandon();
             self.sources[lease.source].rate = Some(rate);
         }
@@ -294,12 +296,8 @@ impl Shared {
     pub(super) fn next_lease(&self, state: &mut State) -> Option<Lease> {
         let now = Instant::now();
         let source = state.best_source(now)?;
-        let range = if state.streaming {
-            state.next_stream()
-        } else {
-            state.relieve_straggler(source, now);
-            state.next_range(self.disk.is_some(), now)
-        };
+        let range =
+            if state.streaming { state.next_stream() } else { state.next_range(self.disk.is_some(), now) };
         Some(self.lease(state, source, range?, self.client.watch()))
     }
 

@@ -41,13 +41,8 @@ pub(super) fn print_of(answer: &mut Answer) -> Result<Option<Print>> {
 impl Shared {
     /// Fails if an answer is surely of another version, and says whether its validators are known ones.
     pub(super) fn admit(&self, source: usize, part: usize, answer: &Answer) -> Result<bool> {
-        if !matches!(answer.status, 200 | 203 | 206 | 416) {
-            let (url, status) = (&answer.url, answer.status);
-            return Err(NetError::temporary(format!(
-                "{url}: the server answered {status} instead of the file"
-            )));
-        }
         let state = self.state.lock();
+        state.parts[part].refuse_stand_in(answer)?;
         if let Some((was, is)) = state.parts[part].length.zip(answer.total).filter(|(was, is)| was != is) {
             return Err(NetError::changed(&answer.url, format!("it has {is} bytes instead of {was}")));
         }

@@ -215,7 +215,9 @@ impl Shared {
         let progressed = end > lease.range.start;
         let progressed = (state.buffer.insert(offset, piece, now) || !lease.stream) && progressed;
         if progressed {
-            state.parts[lease.part].note(print);
+            let part = &mut state.parts[lease.part];
+            part.note(print);
+            part.furthest = part.furthest.max(end - self.starts[lease.part]);
             state.sources.get_mut(lease.source).into_iter().for_each(|source| source.progressed());
         }
         state.pace.received(piece.len() as u64, now);

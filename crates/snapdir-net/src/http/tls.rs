@@ -46,6 +46,14 @@ struct Trust {
     platform: OnceLock<Result<Verifier, Error>>,
 }
 
+impl Trust {
+    fn is_named(&self, leaf: &CertificateDer<'_>) -> bool {
+        let in_file =
+            |path| CertificateDer::pem_file_iter(path).is_ok_and(|all| all.flatten().any(|one| one == *leaf));
+        self.extra.contains(leaf) || std::env::var_os("SSL_CERT_FILE").is_some_and(in_file)
+    }
+}
+
 impl ServerCertVerifier for Trust {
     fn verify_server_cert(
         &self,
@@ -61,7 +69,7 @@ impl ServerCertVerifier for Trust {
             // `openssl req -x509` marks a self-signed certificate as an authority, which webpki refuses
             // from a server, after it has checked the dates. The user named this very certificate.
             Err(Error::InvalidCertificate(CertificateError::Other(why)))
-                if self.extra.contains(leaf) && format!("{why:?}").contains("CaUsedAsEndEntity") =>
+                if format!("{why:?}").contains("CaUsedAsEndEntity") && self.is_named(leaf) =>
             {
                 rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
                 Ok(ServerCertVerified::assertion())

@@ -120,7 +120,9 @@ fn without_ranges_the_tail_is_reached_by_spooling_everything_once() {
 fn downloading_waits_for_the_reader() {
     let (content, folder, user) = (noise(1, 24 * MIB), tempfile::tempdir().unwrap(), User::new());
     let server = Server::serving(&content);
-    let _download = user.open(&in_folder(Plan::new([url(server.url("/"))]), &folder));
+    let mut plan = in_folder(plan(&server), &folder);
+    plan.chunk_size = 2 << 20;
+    let _download = user.open(&plan);
     eventually(|| user.downloaded() >= 4 * MIB && spooled_bytes(&folder) >= user.downloaded());
     assert!(user.downloaded() <= 16 * MIB);
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use snapdir_net::{ErrorKind, Plan, Resume};
-use snapdir_testkit::http::{Content, Server};
+use snapdir_testkit::http::{Content, Reply, Server};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -201,4 +201,21 @@ fn stopping_ends_a_read_that_waits() {
         download.stop();
         assert_eq!(reader.join().unwrap().unwrap_err().kind(), ErrorKind::Interrupted);
     });
+}
+
+#[test]
+fn a_login_page_in_place_of_the_rest_costs_nothing_that_was_saved() {
+    let content = noise(1, 2 * MIB);
+    for status in [200, 202] {
+        let server = serve(&content, move |content, request| match request.target.ends_with("expired") {
+            true => Reply::new(status, "<html>Log in</html>").header("Content-Type", "text/html"),
+            false => content.reply(request),
+        });
+        let (_folder, plan) = half_done(&server);
+        let mut expired = plan.clone();
+        expired.parts = vec![url(server.url("/file?token=expired"))];
+        let error = User::with(|options| options.retry.retries = 1).try_open(&expired).unwrap_err();
+        assert!(error.kind() == ErrorKind::Temporary && error.to_string().contains("instead of"), "{error}");
+        assert!(finish(&plan, &content, Resume::Resumed).downloaded() < MIB + 32 * KIB);
+    }
 }

@@ -116,7 +116,7 @@ fn an_expired_signed_url_is_renewed_at_the_first_url() {
     let (user, mut plan) = (User::new(), plan(&front));
     plan.workers = 1;
     user.expect(&plan, &content);
-    assert_eq!(front.requests().len(), 4, "one for each ticket");
+    assert_eq!(front.requests().len(), 3, "one for each ticket");
     assert!(!user.log.details.lock().contains("ticket"));
 }
 

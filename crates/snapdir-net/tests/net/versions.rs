@@ -85,3 +85,17 @@ fn a_weak_etag_alone_never_says_unchanged() {
     content.swap(snapdir_testkit::noise(2, KIB));
     user.expect(&plan, &content);
 }
+
+#[test]
+fn a_date_says_unchanged_only_if_it_was_older_than_the_download() {
+    const MODIFIED: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    for (date, condition) in [(MODIFIED, None), ("Sun, 06 Nov 1994 08:49:38 GMT", Some(MODIFIED))] {
+        let server = serve(&noise(1, KIB), move |content, request| {
+            content.reply(request).without("ETag").header("Last-Modified", MODIFIED).header("Date", date)
+        });
+        let (user, mut plan) = (User::new(), plan(&server));
+        plan.previous = Some(user.open(&plan).version());
+        user.open(&plan);
+        assert_eq!(server.requests()[1].header("if-modified-since"), condition);
+    }
+}
