@@ -2,28 +2,7 @@
 
 use snapdir_testkit::noise;
 
-use crate::support::Sandbox;
-
-/// A fresh file system at `mnt` in a sandbox.
-struct Mounted(Sandbox);
-
-impl Mounted {
-    fn new(kind: &str, size: &str) -> Self {
-        let (sandbox, format) = (Sandbox::new(), kind.trim_end_matches("-fuse"));
-        sandbox
-            .sh(&format!(
-                "truncate -s {size} image; mkfs.{format} image; mkdir mnt; mount -t {kind} -o loop image mnt"
-            ))
-            .ok();
-        Self(sandbox)
-    }
-}
-
-impl Drop for Mounted {
-    fn drop(&mut self) {
-        self.0.sh("umount mnt");
-    }
-}
+use crate::support::mounted::Mounted;
 
 #[test]
 #[ignore = "needs root, a loop device and XFS in the kernel"]

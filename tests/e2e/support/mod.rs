@@ -2,6 +2,9 @@
 
 #![allow(dead_code, reason = "parts wait for their tests")]
 
+pub(crate) mod dataset;
+pub(crate) mod mounted;
+
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::process::CommandExt;
