@@ -5,6 +5,11 @@
 
 mod support;
 
+mod archives;
+mod archives_hostile;
+mod archives_indexed;
+mod archives_random;
+mod archives_subsets;
 mod checkout;
 mod copy;
 mod export;

@@ -4,9 +4,10 @@ use std::fs;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
+use snapdir_testkit::http::{Content, Server};
 use snapdir_testkit::noise;
 
-use crate::support::{Run, SAMPLE_ID, Sandbox};
+use crate::support::{Run, SAMPLE_ID, Sandbox, wait_until};
 
 pub(crate) const SMALL: usize = 2000;
 /// Above the pack threshold.
@@ -130,6 +131,40 @@ fn gc_keeps_unfinished_work_until_it_is_old() {
     receive_cut(&sandbox, "v.pack");
     sandbox.sh("snapdir pull there v; snapdir rm v").ok();
     assert_eq!(gc(&sandbox, &[])["freed_objects"], 22);
+}
+
+#[test]
+fn a_killed_fetch_resumes_after_gc_unless_it_was_given_up() {
+    for (flags, resumes) in [(&[][..], true), (&["--older-than", "0"], false)] {
+        let sandbox = Sandbox::new();
+        tree(&sandbox, "v", 0..20, 0..20);
+        sandbox.sh("tar cf v.tar -C v .").ok();
+        let content = Content::new(sandbox.read("v.tar"));
+        let stall = sandbox.path("stall");
+        sandbox.write("stall", "");
+        let server = Server::start(move |request| {
+            let (reply, end) = (content.reply(request), 5_000_000);
+            let start = request.range(content.bytes().len()).map_or(0, |range| range.start);
+            if stall.exists() { reply.stall_after(end - start.min(end)) } else { reply }
+        });
+        let fetch = ["fetch", &server.url("/v.tar"), "--tag", "v", "--checkpoint-min-bytes", "100K"];
+        let mut first = sandbox.command(&fetch).spawn().unwrap();
+        wait_until("most objects have come", || stored(&sandbox, ".objects", "").len() >= 14);
+        first.kill().unwrap();
+        first.wait().unwrap();
+
+        let report = gc(&sandbox, flags);
+        assert!(
+            report[if resumes { "spared_objects" } else { "freed_objects" }].as_u64() >= Some(12),
+            "{report}"
+        );
+        let info = sandbox.run(&["info", "--json"]).ok().json();
+        assert!(resumes || info["stored_bytes"] == 0 && info["scratch_bytes"] == 0, "{info}");
+        sandbox.sh("rm stall").ok();
+        let second = sandbox.run(&[&fetch[..], &["--json"]].concat()).ok().json();
+        assert_eq!(second["outcome"], if resumes { "resumed" } else { "downloaded" });
+        assert_whole(&sandbox, "v");
+    }
 }
 
 #[test]

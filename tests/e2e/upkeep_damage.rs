@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 use snapdir_core::ObjectId;
 use snapdir_core::store::{manifest_path, object_path};
+use snapdir_testkit::http::{Content, Server};
 
 use crate::ssh::Lab;
 use crate::support::Sandbox;
@@ -128,6 +129,29 @@ fn a_damaged_segment_loses_only_the_records_that_were_hit() {
         assert_eq!(stored(&sandbox, ".damaged", ".pack").len(), 1);
         gc(&sandbox, &["--older-than", "0"]);
         assert_eq!(stored(&sandbox, ".damaged", "").len(), 0);
+    }
+}
+
+#[test]
+fn after_a_repair_the_same_fetch_writes_only_what_was_lost() {
+    let (sandbox, [a, _]) = two_snapshots();
+    sandbox.sh("tar czf a.tgz -C a .; rm -rf ../store").ok();
+    let server = Server::serving(&Content::new(sandbox.read("a.tgz")));
+    let url = server.url("/a.tgz");
+    let files = || [stored(&sandbox, ".objects", ""), stored(&sandbox, ".packs", ".pack")].concat();
+    for check in [&[][..], &["--id", &a]] {
+        let fetch = || sandbox.run(&[&["fetch", &url, "--tag", "a"], check].concat()).id();
+        assert_eq!(fetch(), a);
+        rot_packed(&sandbox, "a/small-3");
+        sandbox.run(&["verify", "--repair"]).ok().says(&format!("it came from {url}"));
+        let before = files();
+        assert_eq!(fetch(), a);
+        let new: Vec<_> =
+            files().iter().filter(|path| !before.contains(path)).flat_map(|p| fs::read(p).unwrap()).collect();
+        let content = sandbox.read("a/small-3");
+        let head = format!("SNAPPACK 1\nobj {} {}\n", ObjectId::of(&content), content.len());
+        assert!(new == [head.as_bytes(), &content, b"end\n"].concat());
+        assert_whole(&sandbox, "a");
     }
 }
 

@@ -91,6 +91,7 @@ fn gc_is_safe_beside_every_other_command_though_it_is_killed_at_random() {
     let scripts = [
         format!("snapdir stage staged --tag staged; {}; snapdir rm staged", used("staged")),
         format!("snapdir --store other push pushed ../store; {}; snapdir rm pushed", used("pushed")),
+        format!("snapdir fetch fetched.tar --tag fetched; {}; snapdir rm fetched", used("fetched")),
         format!("{}; snapdir cat a small-3 | cmp - a/small-3; snapdir verify", used("b")),
     ];
     let done = AtomicBool::new(false);

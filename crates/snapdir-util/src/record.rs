@@ -34,6 +34,9 @@ pub fn read(input: &mut impl Read, payload: &mut Vec<u8>) -> io::Result<bool> {
     Ok(got as u64 == len && checksum(payload) == u32::from_le_bytes(crc))
 }
 
+/// The largest offset or size that is believed, so that adding a few cannot overflow.
+pub const MAX_SIZE: u64 = 1 << 62;
+
 /// Takes little-endian fields off the front of a slice. Each method gives `None` if too little is left.
 #[derive(Debug)]
 pub struct Fields<'a>(pub &'a [u8]);
@@ -54,6 +57,11 @@ impl<'a> Fields<'a> {
         self.array().map(u8::from_le_bytes)
     }
 
+    /// The next two bytes.
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
     /// The next four bytes.
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_le_bytes)
@@ -62,6 +70,11 @@ impl<'a> Fields<'a> {
     /// The next eight bytes.
     pub fn u64(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
+    }
+
+    /// An offset or size of eight bytes, up to [`MAX_SIZE`].
+    pub fn size(&mut self) -> Option<u64> {
+        self.u64().filter(|&size| size <= MAX_SIZE)
     }
 
     /// Bytes that [`put_sized`] wrote.

@@ -11,10 +11,11 @@ use crate::{Entry, Kind, Manifest, ObjectId, TreeError, TreePath};
 const IMPLIED_MODE: u32 = 0o755;
 
 /// Collects entries and turns them into a [`Manifest`].
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TreeBuilder {
     entries: Vec<Entry>,
     holds_something: Vec<bool>,
+    path_bytes: u64,
     /// Indexes into `entries`, so that no path is kept twice.
     by_path: HashTable<u32>,
     hasher: DefaultHashBuilder,
@@ -32,6 +33,7 @@ impl TreeBuilder {
         let mut tree = Self {
             entries: Vec::new(),
             holds_something: Vec::new(),
+            path_bytes: 0,
             by_path: HashTable::new(),
             hasher: DefaultHashBuilder::default(),
         };
@@ -43,6 +45,11 @@ impl TreeBuilder {
     /// The number of entries so far, implied directories included.
     pub fn entry_count(&self) -> usize {
         self.entries.len()
+    }
+
+    /// The length of all their paths together.
+    pub fn path_bytes(&self) -> u64 {
+        self.path_bytes
     }
 
     /// Adds a directory, or sets the mode of one that is there.
@@ -150,6 +157,7 @@ impl TreeBuilder {
 
     fn push(&mut self, entry: Entry) -> usize {
         let index = self.entries.len();
+        self.path_bytes += entry.path.as_bytes().len() as u64;
         self.entries.push(entry);
         self.holds_something.push(false);
         let hash = |&index: &u32| self.hasher.hash_one(self.entries[index as usize].path.as_bytes());

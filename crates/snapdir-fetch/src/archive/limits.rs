@@ -4,6 +4,15 @@ use snapdir_core::escape;
 
 use super::{ArchiveError, Result};
 
+/// Far more than a member of a real archive adds to its tree's paths, on average.
+const USUAL_PATH_BYTES: u64 = 1 << 10;
+/// About what a list holds for each entry, and needs again in order to grow.
+const ENTRY_BYTES: u64 = 128;
+/// What is kept free for decoders and buffers.
+const SPARE_BYTES: u64 = 64 << 20;
+/// So many entries cannot use up `SPARE_BYTES`.
+const ENTRIES_BETWEEN_PROBES: u64 = 4096;
+
 /// What an archive may ask for. The defaults are well above real use.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -12,7 +21,8 @@ pub struct Limits {
     pub max_path_length: u64,
     /// Components in a path (`--max-path-depth`).
     pub max_path_depth: u64,
-    /// Bytes in one tar member's extended header or sparse map (`--max-metadata`).
+    /// Bytes in one tar member's extended header or sparse map, and in a tree's paths beyond 1 KiB a member
+    /// (`--max-metadata`).
     pub max_metadata: u64,
     /// Bytes in a zip's central directory or a 7z's header (`--max-index`).
     pub max_index: u64,
@@ -66,6 +76,16 @@ impl Limits {
         check(len, self.max_metadata, "--max-metadata", || format!("tar metadata of {len} bytes"))
     }
 
+    /// A long path implies directories with long paths, so a tiny archive could otherwise fill all memory.
+    pub(crate) fn check_path_bytes(&self, total: u64, members: u64) -> Result<()> {
+        let excess = total.saturating_sub(members.saturating_mul(USUAL_PATH_BYTES));
+        check(excess, self.max_metadata, "--max-metadata", || {
+            format!(
+                "the length of the paths and their directories beyond 1 KiB a member ({excess} bytes or more)"
+            )
+        })
+    }
+
     pub(crate) fn check_index(&self, len: u64) -> Result<()> {
         if len > self.max_index { Err(self.index_exceeded(len)) } else { Ok(()) }
     }
@@ -102,6 +122,24 @@ impl Limits {
             format!("the extracted size ({total} bytes or more)")
         })
     }
+}
+
+/// Fails while that can still be said, if the process may not have the memory for a list of `entries` to grow.
+/// A failed allocation would abort it. `probed` is the number at the last look.
+pub(crate) fn check_memory(entries: u64, probed: &mut u64) -> Result<()> {
+    if entries < *probed + ENTRIES_BETWEEN_PROBES {
+        return Ok(());
+    }
+    *probed = entries;
+    // The pages are never touched, so this costs no memory.
+    let (mut probe, len) = (Vec::<u8>::new(), SPARE_BYTES + entries * ENTRY_BYTES);
+    let reserved = probe.try_reserve_exact(usize::try_from(len).unwrap_or(usize::MAX));
+    std::hint::black_box(probe);
+    reserved.map_err(|_| {
+        ArchiveError::Resources(format!(
+            "not enough memory for more than {entries} entries (see --max-entries)"
+        ))
+    })
 }
 
 fn check(value: u64, limit: u64, flag: &'static str, what: impl FnOnce() -> String) -> Result<()> {

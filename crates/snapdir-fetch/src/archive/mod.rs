@@ -21,6 +21,7 @@ use bytes::Bytes;
 pub(crate) use self::error::{ArchiveError, Result, damaged};
 use self::file_type::FileType;
 pub use self::limits::Limits;
+pub(crate) use self::limits::check_memory;
 pub(crate) use self::position::Position;
 pub(crate) use self::sevenz::MAGIC as SEVENZ_MAGIC;
 pub(crate) use self::tar::{BLOCK as TAR_BLOCK, looks_like_header as looks_like_tar};

@@ -1,9 +1,9 @@
 //! A place in a unit from which reading can go on in another process.
 
 use bytes::Bytes;
+use snapdir_util::record::{Fields, put_sized};
 
 use crate::codec::{Mark, Place};
-use crate::input::{Fields, put_counted};
 
 /// Changes whenever the encoding does, or the meaning of any codec's or archive's state.
 const VERSION: u8 = 1;
@@ -35,7 +35,7 @@ impl Position {
             out.extend(number.to_le_bytes());
         }
         for bytes in [&mark.state[..], &self.state, &self.sparse] {
-            put_counted(&mut out, bytes);
+            put_sized(&mut out, bytes);
         }
         out.extend(crc32fast::hash(&out).to_le_bytes());
         out
@@ -49,9 +49,9 @@ impl Position {
             return None;
         }
         let (source, marked_at, offset) = (fields.size()?, fields.size()?, fields.size()?);
-        let mark = Mark { source, state: Bytes::copy_from_slice(fields.counted()?) };
-        let state = fields.counted()?.to_vec();
-        let sparse = Bytes::copy_from_slice(fields.counted()?);
+        let mark = Mark { source, state: Bytes::copy_from_slice(fields.sized()?) };
+        let state = fields.sized()?.to_vec();
+        let sparse = Bytes::copy_from_slice(fields.sized()?);
         let place = Place { mark, marked_at, offset };
         (fields.0.is_empty() && marked_at <= offset).then_some(Self { place, state, sparse })
     }

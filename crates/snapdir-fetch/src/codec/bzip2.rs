@@ -5,11 +5,12 @@
 //! or the stream's right CRC. A wrong cut could not pass unnoticed: every block has a CRC.
 
 use ::bzip2::{Decompress, Status};
+use snapdir_util::record::Fields;
 
 use super::framed::{Engine, Feed, Framing, Progress};
 use super::{Codec, Mark, seek_frame};
 use crate::archive::{ArchiveError, Result, damaged};
-use crate::input::{Cursor, Fields, cut_short};
+use crate::input::{Cursor, cut_short};
 
 const BLOCK_MAGIC: u64 = 0x3141_5926_5359;
 const END_MAGIC: u64 = 0x1772_4538_5090;

@@ -1,11 +1,12 @@
 //! gzip (RFC 1952): any number of members, each with a CRC and a length that are checked.
 
 use crc32fast::Hasher;
+use snapdir_util::record::Fields;
 
 use super::deflate::Deflate;
 use super::{Codec, Decoder, Event, Mark, seek_frame};
 use crate::archive::{ArchiveError, Result, damaged};
-use crate::input::{Cursor, Fields};
+use crate::input::Cursor;
 
 /// With the only compression method that there is.
 pub(super) const MAGIC: &[u8] = b"\x1f\x8b\x08";

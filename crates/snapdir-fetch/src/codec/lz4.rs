@@ -4,11 +4,12 @@ use std::hash::Hasher as _;
 use std::ops::Range;
 
 use lz4_flex::block::{decompress_into, decompress_into_with_dict};
+use snapdir_util::record::{Fields, put_sized};
 use twox_hash::XxHash32;
 
 use super::{Codec, Decoder, Ending, Event, is_skippable, seek_frame, skip_skippable};
 use crate::archive::{ArchiveError, Result, damaged};
-use crate::input::{Cursor, Fields, put_counted};
+use crate::input::Cursor;
 
 pub(super) const MAGIC: &[u8] = b"\x04\x22\x4d\x18";
 pub(super) const LEGACY_MAGIC: &[u8] = b"\x02\x21\x4c\x18";
@@ -119,7 +120,7 @@ impl Frame {
     fn save(&self) -> Option<Vec<u8>> {
         let mut state =
             [&[self.flags][..], &self.max_block.to_le_bytes(), &self.missing.to_le_bytes()].concat();
-        put_counted(&mut state, &self.window);
+        put_sized(&mut state, &self.window);
         // The library shows a running checksum only through serde.
         serde_json::to_writer(&mut state, &self.checksum).ok()?;
         Some(state)
@@ -128,7 +129,7 @@ impl Frame {
     fn restore(state: &[u8]) -> Option<Self> {
         let mut fields = Fields(state);
         let (flags, max_block, missing, window) =
-            (fields.u8()?, fields.u32()?, fields.u64()?, fields.counted()?);
+            (fields.u8()?, fields.u32()?, fields.u64()?, fields.sized()?);
         let checksum: serde_json::Value = serde_json::from_slice(fields.0).ok()?;
         // The library believes these two without a check.
         let sound = checksum["buffer_usage"].as_u64()? < 16 && checksum["total_len"].as_i64().is_some();

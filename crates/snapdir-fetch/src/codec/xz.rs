@@ -5,11 +5,12 @@
 
 use bytes::Bytes;
 use liblzma::stream::Stream;
+use snapdir_util::record::Fields;
 
 use super::framed::{Engine, Feed, Framing, Passage, Progress};
 use super::{Codec, Mark, lzma, seek_frame};
 use crate::archive::{ArchiveError, Limits, Result, damaged};
-use crate::input::{Cursor, Fields};
+use crate::input::Cursor;
 
 pub(super) const MAGIC: &[u8] = b"\xfd7zXZ\0";
 

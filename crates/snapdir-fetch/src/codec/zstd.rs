@@ -2,11 +2,12 @@
 
 use ::zstd::zstd_safe::{self, DCtx, DParameter, InBuffer, OutBuffer};
 use bytes::Bytes;
+use snapdir_util::record::Fields;
 
 use super::framed::{Engine, Feed, Framing, Passage, Progress};
 use super::{Codec, Mark, is_skippable, seek_frame, skip_skippable};
 use crate::archive::{ArchiveError, Limits, Result, damaged};
-use crate::input::{Cursor, Fields, cut_short};
+use crate::input::{Cursor, cut_short};
 
 pub(super) const MAGIC: &[u8] = b"\x28\xb5\x2f\xfd";
 const MAX_HEADER: usize = 18;

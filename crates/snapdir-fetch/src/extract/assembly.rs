@@ -3,10 +3,13 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use snapdir_core::{Kind, Manifest, ObjectId, Patterns, TreeBuilder, TreeError, TreePath, normalized_mode};
+use snapdir_core::{
+    Failure, Kind, Manifest, ObjectId, Patterns, TreeBuilder, TreeError, TreePath, normalized_mode,
+};
 
 use super::event::{Event, What, placeholder};
 use crate::error::{Result, Stop};
+use crate::{Limits, archive};
 
 /// Where an archive's paths go in the tree.
 #[derive(Clone, Debug, Default)]
@@ -49,6 +52,7 @@ impl Selection {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Assembly {
     placement: Placement,
     tree: TreeBuilder,
@@ -61,10 +65,15 @@ pub(crate) struct Assembly {
     next_unit: usize,
     /// The events of later units, and whether they are all.
     waiting: BTreeMap<usize, (Vec<u8>, bool)>,
+    limits: Limits,
+    members: u64,
+    probed_entries: u64,
+    /// The limit that the tree has passed. Units still count as they complete, so that checkpoints stay right.
+    refusal: Option<Failure>,
 }
 
 impl Assembly {
-    pub(crate) fn new(placement: Placement) -> Self {
+    pub(crate) fn new(placement: Placement, limits: &Limits) -> Self {
         Self {
             placement,
             tree: TreeBuilder::new(),
@@ -73,6 +82,10 @@ impl Assembly {
             placed_any: false,
             next_unit: 0,
             waiting: BTreeMap::new(),
+            limits: limits.clone(),
+            members: 0,
+            probed_entries: 0,
+            refusal: None,
         }
     }
 
@@ -80,8 +93,17 @@ impl Assembly {
         &self.placement
     }
 
-    pub(crate) fn entry_count(&self) -> u64 {
-        (self.tree.entry_count() + self.stripped.len() - 1) as u64
+    /// Fails once the tree has passed a limit.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.refusal.clone().map_or(Ok(()), |failure| Err(failure.into()))
+    }
+
+    fn count_member(&mut self) -> archive::Result<()> {
+        self.members += 1;
+        let entries = (self.tree.entry_count() + self.stripped.len() - 1) as u64;
+        self.limits.check_entries(entries.max(self.members))?;
+        self.limits.check_path_bytes(self.tree.path_bytes(), self.members)?;
+        archive::check_memory(entries, &mut self.probed_entries)
     }
 
     pub(crate) fn first_incomplete(&self) -> usize {
@@ -111,9 +133,14 @@ impl Assembly {
 
     /// Applies events now, ahead of any that wait for their turn.
     pub(crate) fn apply_all(&mut self, events: &[u8]) -> Result<()> {
-        Event::decode_all(events).try_for_each(|event| {
-            Ok(self.apply(event.ok_or_else(|| Stop::hints("the journal is damaged"))?)?)
-        })
+        for event in Event::decode_all(events) {
+            if self.refusal.is_some() {
+                break;
+            }
+            self.apply(event.ok_or_else(|| Stop::hints("the journal is damaged"))?)?;
+            self.refusal = self.count_member().err().map(|error| Stop::from(error).failure);
+        }
+        Ok(())
     }
 
     fn apply(
@@ -173,6 +200,7 @@ impl Assembly {
     }
 
     pub(crate) fn finish(self) -> Result<Manifest> {
+        self.check()?;
         Ok(self.tree.finish_without(|path| self.specials.contains(path))?)
     }
 }

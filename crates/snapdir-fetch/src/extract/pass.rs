@@ -106,9 +106,8 @@ impl Job<'_> {
         };
         let same_pass: Vec<_> =
             saved.iter().filter(|other| other.context == latest.context).cloned().collect();
-        let Some(mut restored) =
-            restore(&same_pass, &self.placement(latest.context.layout)?, self.workspace, self.writer)?
-        else {
+        let empty = Assembly::new(self.placement(latest.context.layout)?, &self.options.limits);
+        let Some(mut restored) = restore(&same_pass, &empty, self.workspace, self.writer)? else {
             return self.drop_progress("its journal is damaged, or objects that it names are gone");
         };
         restored.checkpoint.sequence = latest.sequence;
@@ -159,7 +158,7 @@ impl Job<'_> {
             source_offset: 0,
             points: BTreeMap::new(),
         };
-        let assembly = Assembly::new(self.placement(layout)?);
+        let assembly = Assembly::new(self.placement(layout)?, &self.options.limits);
         Ok(Restored { checkpoint, assembly, units: BTreeMap::new(), done: (0, 0), lost_member: false })
     }
 
@@ -217,6 +216,9 @@ impl Job<'_> {
             everything: reading.identity.is_none() && matches!(layout, Layout::Tar(_)),
         });
         let archive = self.open_archive(reading, layout, &selection, &mut assembly)?;
+        // An earlier run may have had other limits, or have ended at one of these.
+        assembly.check()?;
+        self.options.limits.check_size(done.1)?;
         let todo: Vec<_> = (0..archive.units()).filter(|&unit| !assembly.is_complete(unit)).collect();
         let in_order = checkpoint.digester.is_active();
         self.announce(reading, &*archive, &checkpoint, &todo, done);

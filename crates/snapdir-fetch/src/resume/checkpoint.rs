@@ -156,7 +156,7 @@ mod tests {
     #[test]
     fn mutation_of_a_checkpoint_or_of_events_never_panics() {
         let mut bytes = vec![1];
-        bytes.resize(49, 0);
+        bytes.resize(37, 0);
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         let position = Position::from_bytes(&bytes).unwrap();
         let mark = Some((ObjectId::of(b"x"), 1));

@@ -15,11 +15,11 @@ use snapdir_util::os;
 use super::Workspace;
 use super::checkpoint::{Checkpoint, DURABLE, Point, QUICK};
 use super::journal::Journal;
+use crate::Options;
 use crate::archive::Archive;
 use crate::error::Result;
 use crate::extract::Assembly;
 use crate::source::Reading;
-use crate::{Limits, Options};
 
 /// A download spills bytes to disk if they are not released within a few times these.
 const QUICK_BYTES: u64 = 4 << 20;
@@ -61,7 +61,6 @@ pub(crate) struct Ledger<'a> {
     reading: &'a Reading,
     writer: &'a dyn StoreWriter,
     workspace: &'a Workspace,
-    limits: &'a Limits,
     quick_bytes: u64,
     state: Mutex<State>,
     /// The sequence number of the durable checkpoint. Held while one is written.
@@ -73,7 +72,7 @@ impl<'a> Ledger<'a> {
     pub(crate) fn new(
         (archive, reading): (&'a dyn Archive, &'a Reading),
         (writer, workspace): (&'a dyn StoreWriter, &'a Workspace),
-        options: &'a Options,
+        options: &Options,
         (checkpoint, assembly): (Checkpoint, Assembly),
     ) -> Self {
         let state = State {
@@ -92,16 +91,7 @@ impl<'a> Ledger<'a> {
         };
         let (durable, quick_bytes) =
             (state.checkpoint.sequence.into(), QUICK_BYTES.min(options.checkpoint_min_bytes));
-        Self {
-            archive,
-            reading,
-            writer,
-            workspace,
-            limits: &options.limits,
-            quick_bytes,
-            state: state.into(),
-            durable,
-        }
+        Self { archive, reading, writer, workspace, quick_bytes, state: state.into(), durable }
     }
 
     /// Whether it is time to post, or to write a checkpoint, after `bytes` of content since the time `since`.
@@ -124,7 +114,7 @@ impl<'a> Ledger<'a> {
             None => state.checkpoint.points.remove(&post.unit),
         };
         state.spent.push(before.map_or(extent.start, |point| point.position.needs_from())..spent_to);
-        self.limits.check_entries(state.assembly.entry_count())?;
+        state.assembly.check()?;
         state.unsaved_bytes += post.bytes;
         state.total_bytes += post.bytes;
         let sequence = state.checkpoint.sequence + 1;

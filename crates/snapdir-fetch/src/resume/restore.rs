@@ -8,7 +8,7 @@ use super::checkpoint::{Checkpoint, InFlight, Point};
 use super::{Workspace, journal};
 use crate::archive::Position;
 use crate::error::{Cause, Result};
-use crate::extract::{Assembly, Event, Placement};
+use crate::extract::{Assembly, Event};
 
 /// What there is of a member in flight.
 pub(crate) enum Content<'a> {
@@ -36,16 +36,16 @@ pub(crate) struct Restored<'a> {
     pub lost_member: bool,
 }
 
-/// `candidates` are in order, the latest first.
+/// `candidates` are in order, the latest first. Each is replayed onto a copy of `empty`.
 pub(crate) fn restore<'a>(
     candidates: &[Checkpoint],
-    placement: &Placement,
+    empty: &Assembly,
     workspace: &Workspace,
     writer: &'a dyn StoreWriter,
 ) -> Result<Option<Restored<'a>>> {
     let mut fallback = None;
     for checkpoint in candidates {
-        let Some((assembly, done)) = replay(checkpoint, placement, workspace, writer)? else { continue };
+        let Some((assembly, done)) = replay(checkpoint, empty, workspace, writer)? else { continue };
         let mut restored = Restored {
             checkpoint: checkpoint.clone(),
             assembly,
@@ -71,18 +71,18 @@ pub(crate) fn restore<'a>(
     for (&unit, point) in &mut checkpoint.points {
         reopen(point, &workspace.staging_key(unit), writer)?;
     }
-    let restored = restore(&[checkpoint], placement, workspace, writer)?;
+    let restored = restore(&[checkpoint], empty, workspace, writer)?;
     Ok(restored.map(|restored| Restored { lost_member: true, ..restored }))
 }
 
 /// The tree so far, if the journal is whole and the store has every object in it.
 fn replay(
     checkpoint: &Checkpoint,
-    placement: &Placement,
+    empty: &Assembly,
     workspace: &Workspace,
     writer: &dyn StoreWriter,
 ) -> Result<Option<(Assembly, (u64, u64))>> {
-    let (mut assembly, mut objects, mut bytes) = (Assembly::new(placement.clone()), Vec::new(), 0u64);
+    let (mut assembly, mut objects, mut bytes) = (empty.clone(), Vec::new(), 0u64);
     let whole = journal::replay(&workspace.scratch, checkpoint.journal, |unit, events, complete| {
         for (id, size) in Event::decode_all(events).filter_map(|event| event?.object()) {
             objects.push(id);

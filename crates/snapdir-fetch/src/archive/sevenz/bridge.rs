@@ -6,9 +6,10 @@ use std::io::{self, Read, Seek, SeekFrom};
 
 use bytes::Buf;
 use sevenz_rust2::Error;
+use snapdir_util::record::MAX_SIZE;
 
 use crate::archive::{ArchiveError, Result, damaged};
-use crate::input::{Cursor, MAX_SIZE};
+use crate::input::Cursor;
 
 /// BCJ2 reads four streams of a folder by turns. Each keeps a cursor, so no piece is read twice.
 const CURSORS: usize = 4;

@@ -7,12 +7,13 @@ use std::io::Read;
 use std::sync::Arc;
 
 use sevenz_rust2::{ArchiveEntry, BlockDecoder, Password};
+use snapdir_util::record::Fields;
 
 use super::bridge::Bridge;
 use super::{Shared, Unit, file_type, kib, path};
 use crate::archive::{ArchiveError, Cancelled, Chunk, FileType, Member, Members, Position, Result};
 use crate::codec::{Ahead, Buffer, Ending, Event, Piece, Place, Stream, lzma_memory_limit};
-use crate::input::{Cursor, Fields, at_most};
+use crate::input::{Cursor, at_most};
 
 pub(super) struct FolderMembers {
     shared: Arc<Shared>,

@@ -10,12 +10,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use sevenz_rust2::{ArchiveEntry, EncoderMethod, Password};
+use snapdir_util::record::MAX_SIZE;
 
 use self::bridge::Bridge;
 use self::members::FolderMembers;
 use super::{Archive, ArchiveError, FileType, Members, Options, Position, Result, damaged};
 use crate::codec::Pool;
-use crate::input::{Cursor, Input, MAX_SIZE};
+use crate::input::{Cursor, Input};
 
 pub(crate) const MAGIC: &[u8] = b"7z\xbc\xaf\x27\x1c";
 

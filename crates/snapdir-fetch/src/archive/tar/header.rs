@@ -5,13 +5,13 @@
 use std::sync::Arc;
 
 use snapdir_core::escape;
+use snapdir_util::record::MAX_SIZE;
 use tar_core::Header;
 
 use super::pax::{Extended, Overrides, until_nul};
 use super::sparse::{Content, Map};
 use crate::archive::{ArchiveError, Kind, Member, Options, Result, SYMLINK_MODE, damaged};
 use crate::codec::Stream;
-use crate::input::MAX_SIZE;
 
 pub(crate) const BLOCK: usize = tar_core::HEADER_SIZE;
 pub(super) type Block = [u8; BLOCK];

@@ -9,13 +9,15 @@ mod sparse;
 
 use std::sync::Arc;
 
+use snapdir_util::record::Fields;
+
 pub(crate) use self::header::{BLOCK, looks_like_header};
 use self::header::{Block, Entry, Headers};
 use self::pax::Overrides;
 use self::sparse::Content;
 use super::{ArchiveError, Chunk, Member, Members, Options, Position, Result, damaged};
 use crate::codec::{Ending, Place, Stream};
-use crate::input::{Fields, Input};
+use crate::input::Input;
 
 pub(super) struct TarMembers {
     stream: Stream,

@@ -1,7 +1,8 @@
 //! The records of a pax extended header that shape the tree. All others are passed over.
 
+use snapdir_util::record::{Fields, MAX_SIZE, put_sized};
+
 use super::sparse::Map;
-use crate::input::{Fields, MAX_SIZE, put_counted};
 
 /// Values that replace those of the plain header.
 #[derive(Default)]
@@ -15,15 +16,15 @@ impl Overrides {
     pub(super) fn save(&self, out: &mut Vec<u8>) {
         let size = self.size.map(|size| size.to_string().into_bytes());
         for value in [&self.path, &self.link, &size] {
-            put_counted(out, value.as_deref().unwrap_or_default());
+            put_sized(out, value.as_deref().unwrap_or_default());
         }
     }
 
     pub(super) fn restore(fields: &mut Fields) -> Option<Self> {
         Some(Self {
-            path: name(fields.counted()?),
-            link: name(fields.counted()?),
-            size: decimal(fields.counted()?),
+            path: name(fields.sized()?),
+            link: name(fields.sized()?),
+            size: decimal(fields.sized()?),
         })
     }
 }

@@ -3,13 +3,13 @@
 //! A map is accepted only if its runs ascend, stay inside the file and add up to the stored data.
 
 use bytes::{Buf, Bytes};
+use snapdir_util::record::{Fields, MAX_SIZE};
 use tar_core::GnuHeader;
 
 use super::header::BLOCK;
 use super::pax::decimal;
 use crate::archive::{ArchiveError, Chunk, Limits, Result, damaged};
 use crate::codec::Stream;
-use crate::input::{Fields, MAX_SIZE};
 
 /// Bytes in an encoded run: its start and its end.
 const RUN: usize = 16;

@@ -6,12 +6,13 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 
 use snapdir_core::escape;
+use snapdir_util::record::Fields;
 
 use super::end::{Directory, ENTRY_MAGIC};
 use super::method::Method;
 use super::names::{ZipEncoding, fingerprint};
-use crate::archive::{ArchiveError, FileType, Options, Result, damaged};
-use crate::input::{Cursor, Fields};
+use crate::archive::{ArchiveError, FileType, Options, Result, check_memory, damaged};
+use crate::input::Cursor;
 
 const FIXED_LEN: usize = 46;
 pub(super) const LOCAL_LEN: u64 = 30;
@@ -57,7 +58,7 @@ impl Entries {
         let end = directory.start + directory.len;
         source.select(directory.start..end);
         let mut entries = Self::default();
-        let mut warned = false;
+        let (mut warned, mut probed) = (false, 0);
         while source.peek(4)?.starts_with(ENTRY_MAGIC) {
             let at = source.offset();
             let fixed = source.array::<FIXED_LEN>()?;
@@ -67,6 +68,7 @@ impl Entries {
             let record = record.ok_or_else(|| damaged!("the zip directory entry at byte {at} is invalid"))?;
             entries.add(&record, options, &mut warned)?;
             options.limits.check_entries(entries.list.len() as u64)?;
+            check_memory(entries.list.len() as u64, &mut probed)?;
         }
         let (found, stated) = (entries.list.len() as u64, directory.count);
         let overflowed =

@@ -1,7 +1,9 @@
 //! Finds a zip's central directory from the records at its end.
 
+use snapdir_util::record::Fields;
+
 use crate::archive::{ArchiveError, Result, damaged};
-use crate::input::{Cursor, Fields, Input};
+use crate::input::{Cursor, Input};
 
 pub(super) const ENTRY_MAGIC: &[u8; 4] = b"PK\x01\x02";
 const END_MAGIC: &[u8] = b"PK\x05\x06";

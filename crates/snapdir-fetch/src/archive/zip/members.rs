@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use crc32fast::Hasher;
 use snapdir_core::escape;
+use snapdir_util::record::Fields;
 
 use super::Shared;
 use super::directory::{Entry, LOCAL_LEN, overlap};
@@ -15,7 +16,7 @@ use super::method::Method;
 use super::names::fingerprint;
 use crate::archive::{ArchiveError, Chunk, FileType, Member, Members, Position, Result, damaged};
 use crate::codec::{Decoder, Inline, Place, Stream};
-use crate::input::{Cursor, Fields};
+use crate::input::Cursor;
 
 /// The member whose data is being read.
 struct Open {

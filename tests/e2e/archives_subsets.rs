@@ -1,0 +1,60 @@
+//! `--include` and `--exclude` on `fetch`.
+
+use snapdir_testkit::http::{Content, Server};
+use snapdir_testkit::noise;
+
+use crate::archives::{assert_fetches, sandbox};
+use crate::support::Sandbox;
+
+#[test]
+fn a_subset_is_the_same_tree_from_every_format() {
+    let sandbox = sandbox();
+    sandbox.sh("tar czf x.tgz t; zip -ry x t; 7z a -snl x t").ok();
+    for name in ["x.tgz", "x.zip", "x.7z"] {
+        for (options, prune) in [
+            ("--include numbers", "find t ! -name t ! -name d ! -name numbers -delete"),
+            ("--include t/d/", "rm -f t/noise t/zero t/link"),
+            ("--exclude d", "rm -r t/d"),
+            ("--include 'n*' --exclude noise", "find t ! -name t ! -name d ! -name numbers -delete"),
+            ("--strip-components 1 --include /d --exclude 'two *'", "mv t/d .; rm -rf t d/two*"),
+        ] {
+            assert_fetches(&sandbox, &format!("{name} {options}"), &format!("cp -a ../t .; {prune}"));
+        }
+    }
+}
+
+#[test]
+fn a_hard_link_gets_its_content_when_its_target_is_left_out() {
+    let sandbox = sandbox();
+    sandbox.sh("ln t/noise big; ln t/d/two* small; tar czf x.tgz t big small").ok();
+    assert_fetches(&sandbox, "x.tgz --exclude t -o out", "cp -p ../big ../small .");
+    sandbox.sh("cmp big out/big; cat x.tgz | snapdir --store piped fetch - --include big -o again; cmp big again/big").ok();
+}
+
+#[test]
+fn a_pattern_that_matches_nothing_is_an_error() {
+    let sandbox = sandbox();
+    sandbox.sh("tar cf x.tar t; zip -ry x t").ok();
+    for name in ["x.tar", "x.zip"] {
+        for flag in ["--include", "--exclude"] {
+            sandbox.run(&["fetch", name, flag, "noise", flag, "*.typo"]).exits(4).says("*.typo");
+        }
+    }
+}
+
+#[test]
+fn only_the_wanted_members_of_a_zip_and_folders_of_a_7z_are_downloaded() {
+    let sandbox = Sandbox::new();
+    (0..8).for_each(|n| sandbox.write(&format!("t/{n}"), noise(n, 2 << 20)));
+    sandbox.sh("chmod -R u=rwX,go=rX t; zip -r0 x t; 7z a -mx0 -ms=off x t").ok();
+    for name in ["x.zip", "x.7z"] {
+        let server = Server::serving(&Content::new(sandbox.read(name)));
+        assert_fetches(
+            &sandbox,
+            &format!("{} --include '[35]'", server.url(&format!("/{name}"))),
+            "mkdir t; cp ../t/[35] t",
+        );
+        // Two members, and the ends of the file, where the format and the index are looked for.
+        assert!(server.bytes_sent() < 7 << 20, "{name}: {} bytes", server.bytes_sent());
+    }
+}
