@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use snapdir_core::{ErrorClass, Failure, StreamStore};
-use snapdir_net::{ClientOptions, S3Options};
+use snapdir_net::{ClientOptions, Header, S3Options};
 use snapdir_stores::{Location, OpenOptions};
 
 use crate::cli::Global;
@@ -39,9 +39,19 @@ pub(crate) fn open_options(ctx: &Context) -> OpenOptions {
     options.progress = Arc::clone(&ctx.progress);
     options.ssh_config = ctx.global.ssh_config.clone().map(PathBuf::from);
     options.remote_snapdir = ctx.global.remote_snapdir.clone().map(PathBuf::from);
-    (options.headers, options.s3) = (ctx.global.header.clone(), s3_options(&ctx.global));
+    options.s3 = s3_options(&ctx.global);
     (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), ctx.global.ca_cert.clone());
     options
+}
+
+/// What `--header` gives, for the web servers among `stores`. The user must have named those.
+pub(crate) fn headers<'a>(
+    ctx: &Context,
+    stores: impl IntoIterator<Item = &'a Location>,
+) -> Result<Vec<Header>> {
+    let url = |store: &'a Location| if let Location::Http(url) = store { Some(url) } else { None };
+    let urls: Vec<_> = stores.into_iter().filter_map(url).collect();
+    ctx.global.header.iter().map(|line| Ok(Header::parse(line, urls.iter().copied())?)).collect()
 }
 
 /// How the global flags say to sign in to S3.
@@ -53,5 +63,7 @@ pub(crate) fn s3_options(global: &Global) -> S3Options {
 
 /// Opens the store at `location`.
 pub(crate) fn open(ctx: &Context, location: &OsStr) -> Result<Box<dyn StreamStore>> {
-    Ok(snapdir_stores::open(&Location::parse(location)?, &open_options(ctx))?)
+    let (location, mut options) = (Location::parse(location)?, open_options(ctx));
+    options.headers = headers(ctx, [&location])?;
+    Ok(snapdir_stores::open(&location, &options)?)
 }

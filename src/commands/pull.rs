@@ -36,9 +36,11 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let patterns = args.subset.patterns()?;
     args.output.preflight(ctx)?;
     let (here, there) = (Location::parse(location::of_store(&ctx.global)?)?, remote(&args)?);
-    let options = args.transfer.open_options(ctx);
+    let mut options = args.transfer.open_options(ctx);
+    options.headers = location::headers(ctx, [&there])?;
     let (to, from) = (open(&here, &options)?, open(&there, &options)?);
     let (id, named_by) = snap::resolve(&*from, &args.snap)?;
+    from.expect_snapshot(&id);
     // The ID vouches for a manifest wherever it is read.
     let known = to.manifest(&id);
     let is_damaged = known.as_ref().is_err_and(|error| error.class() == ErrorClass::Integrity);

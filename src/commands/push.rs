@@ -35,7 +35,8 @@ pub(crate) struct Args {
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let remote = args.remote.as_deref().ok_or_else(|| no_remote(&args.snap))?;
     let (here, there) = (Location::parse(location::of_store(&ctx.global)?)?, Location::parse(remote)?);
-    let options = args.transfer.open_options(ctx);
+    let mut options = args.transfer.open_options(ctx);
+    options.headers = location::headers(ctx, [&here])?;
     let from = open(&here, &options)?;
     let (id, named_by) = match snap::resolve(&*from, &args.snap) {
         Ok((id, tag)) if from.has_snapshot(&id)? => (id, tag),

@@ -25,14 +25,17 @@ mod file;
 mod file_sink;
 mod layout;
 mod location;
+mod remote;
 mod retry;
+mod s3;
 mod ssh;
 mod upkeep;
+mod web;
 
 pub use checkout::{CheckoutOptions, CheckoutReport, Difference, Mismatch, checkout, compare, preflight};
 pub use copy::{CopyOptions, CopyReport, copy_snapshot};
 pub use file::FileStore;
 pub use file_sink::FileSink;
-pub use location::{Location, OpenOptions, open};
+pub use location::{Location, OpenOptions, init, open};
 pub use ssh::{SERVE_CAPS, SshAddress, SshStore, serve};
 pub use upkeep::{Fault, GcOptions, GcReport, Problem, Upkeep, Usage, VerifyReport, verify};

@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use snapdir_core::{ErrorClass, Failure, Progress, StoreError, StreamStore};
-use snapdir_net::{RateLimit, RetryPolicy, S3Options, Url};
+use snapdir_net::{Header, RateLimit, RetryPolicy, S3Options, Url};
 use snapdir_util::{escape, escape_path};
 
 use crate::FileStore;
+use crate::s3::S3Store;
 use crate::ssh::{SshAddress, SshStore};
+use crate::web::WebStore;
 
 const FORMS: &str = "a store is a path, file:///path, host:path, ssh://[user@]host[:port]/path, \
                      s3://bucket/prefix or http(s)://host/path";
@@ -133,7 +135,7 @@ impl fmt::Display for Location {
 }
 
 /// How to reach a store that is not on this machine.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct OpenOptions {
     /// Hears of retries and of what ssh prints, and can stop any wait.
@@ -148,8 +150,8 @@ pub struct OpenOptions {
     pub retry: RetryPolicy,
     /// How long a connection may be silent. Zero means for ever.
     pub stall_timeout: Duration,
-    /// Headers for a web server, each as `Name: value`. They go to the store's origin and to no other.
-    pub headers: Vec<String>,
+    /// Headers for web servers, each with the origins that may see it.
+    pub headers: Vec<Header>,
     /// A netrc file with credentials for a web server.
     pub netrc: Option<PathBuf>,
     /// PEM certificates to trust beside the system's.
@@ -159,16 +161,6 @@ pub struct OpenOptions {
     /// Where a store in a bucket keeps copies of its indexes, and what waits to be uploaded. By default that is
     /// `snapdir` in the user's cache directory. Writing needs one.
     pub cache_dir: Option<PathBuf>,
-}
-
-/// Shows no header, since one may be a secret.
-impl fmt::Debug for OpenOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("OpenOptions")
-            .field("retry", &self.retry)
-            .field("s3", &self.s3)
-            .finish_non_exhaustive()
-    }
 }
 
 impl Default for OpenOptions {
@@ -192,15 +184,36 @@ impl Default for OpenOptions {
 }
 
 /// Opens the store at `location`. Nothing is created before the first write.
+///
+/// Calls on a store block, so none may be made from an async task.
 pub fn open(location: &Location, options: &OpenOptions) -> Result<Box<dyn StreamStore>, StoreError> {
     match location {
         Location::Path(path) => Ok(Box::new(FileStore::open(path)?)),
         Location::Ssh(address) => Ok(Box::new(SshStore::connect(address, options)?)),
-        Location::S3(url) | Location::Http(url) => {
-            let message = format!("cannot open {url}: this build has no {} stores", url.scheme());
-            Err(Failure::new(ErrorClass::Failed, message).into())
-        }
+        Location::S3(url) => Ok(Box::new(S3Store::open(url, options)?)),
+        Location::Http(url) => Ok(Box::new(WebStore::open(url, options)?)),
     }
+}
+
+/// Creates the store in a folder or a bucket unless it exists, and opens it.
+///
+/// Objects below `pack_threshold` bytes go into segments, and 0 packs none. The default is 256 KiB in a folder and
+/// 8 MiB in a bucket. An existing store must have the threshold that is given.
+pub fn init(
+    location: &Location,
+    options: &OpenOptions,
+    pack_threshold: Option<u64>,
+) -> Result<Box<dyn StreamStore>, StoreError> {
+    let hint = match location {
+        Location::Path(path) => return Ok(Box::new(FileStore::init(path, pack_threshold)?)),
+        Location::S3(url) => return Ok(Box::new(S3Store::init(url, options, pack_threshold)?)),
+        Location::Ssh(_) => {
+            "the first push creates a store on an ssh host; you can also run `snapdir init` there"
+        }
+        Location::Http(_) => "name the folder or bucket that the web server serves instead",
+    };
+    let message = "init creates only stores on this machine or in a bucket";
+    Err(Failure::new(ErrorClass::Usage, message).with_hint(hint).into())
 }
 
 #[cfg(test)]

@@ -26,10 +26,16 @@ pub(crate) fn with_retries<T>(
         progress.check()?;
         let Some(delay) = backoff.failed(None) else { return Err(error) };
         progress.say(Level::Notice, format_args!("{error}; trying again in {:.1} s", delay.as_secs_f64()));
-        let start = Instant::now();
-        while let Some(left) = delay.checked_sub(start.elapsed()) {
-            std::thread::sleep(left.min(Duration::from_millis(50)));
-            progress.check()?;
-        }
+        pause(delay, progress)?;
     }
+}
+
+/// Sleeps, unless `progress` is cancelled first.
+pub(crate) fn pause(time: Duration, progress: &Progress) -> Result<(), StoreError> {
+    let start = Instant::now();
+    while let Some(left) = time.checked_sub(start.elapsed()) {
+        std::thread::sleep(left.min(Duration::from_millis(50)));
+        progress.check()?;
+    }
+    Ok(())
 }

@@ -20,6 +20,8 @@ pub struct Logged {
     pub bytes: u64,
     /// The serial number of its connection.
     pub connection: u64,
+    /// The method.
+    pub method: String,
     /// The path and query.
     pub target: String,
 }
@@ -112,10 +114,16 @@ impl Nginx {
         std::io::Write::write_all(&mut stream, format!("GET {BARRIER} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
         let _ = std::io::copy(&mut stream, &mut std::io::sink());
         let parse = |line: &str| {
-            let mut fields = line.splitn(4, ' ');
+            let mut fields = line.splitn(5, ' ');
             let mut number = || fields.next()?.parse::<u64>().ok();
             let (status, bytes, connection) = (number()? as u16, number()?, number()?);
-            Some(Logged { status, bytes, connection, target: fields.next()?.to_owned() })
+            Some(Logged {
+                status,
+                bytes,
+                connection,
+                method: fields.next()?.to_owned(),
+                target: fields.next()?.to_owned(),
+            })
         };
         let text = fs::read_to_string(self.home.path().join("access.log")).unwrap();
         text.lines().filter_map(parse).filter(|logged| logged.target != BARRIER).collect()
@@ -142,7 +150,7 @@ fn configuration(root: &Path, listen: &str, directives: &str) -> String {
         "daemon off; master_process off; pid nginx.pid; events {{}}
         http {{
             {}
-            log_format counts '$status $body_bytes_sent $connection $request_uri';
+            log_format counts '$status $body_bytes_sent $connection $request_method $request_uri';
             access_log access.log counts;
             limit_conn_zone $server_port zone=all:1m;
             default_type application/octet-stream; sendfile on; keepalive_requests 1000000;

@@ -1,7 +1,6 @@
 //! A sandbox to run the real binary in: a folder of its own, with its own home and store, and a clean environment.
 
-#![allow(dead_code, reason = "parts wait for their tests")]
-
+pub(crate) mod bucket;
 pub(crate) mod dataset;
 pub(crate) mod mounted;
 

@@ -68,6 +68,12 @@ pub trait StreamStore: Send + Sync {
     /// Those of `ids` that are absent, in input order. Only a [`StoreWriter`]'s answer holds against gc.
     fn missing(&self, ids: &[ObjectId]) -> Result<Vec<ObjectId>>;
 
+    /// Says that objects of this snapshot are about to be asked for. Reading its manifest says so too. A store on a
+    /// web server finds packed objects in no other way.
+    fn expect_snapshot(&self, id: &SnapshotId) {
+        let _ = id;
+    }
+
     /// Calls `visit` for each of `ids`, in input order. An absent one is [`StoreError::MissingObject`].
     fn read_objects(&self, ids: &[ObjectId], visit: &mut Visitor<'_>) -> Result<()>;
 

@@ -206,13 +206,18 @@ impl Bucket {
         let patience = if matches!(verb, "HEAD" | "LIST") { 1 } else { WRITE_PATIENCE };
         let watch = Watch::new(options.observer.clone(), options.stall_timeout.saturating_mul(patience));
         let guard = || self.guard.iter().try_for_each(|guard| guard());
-        self.client.retrying(&watch, || {
+        let attempt = || {
             self.session.at_site(&url, |site| {
                 self.session.keys(&url, &watch)?;
                 self.client.detail(format!("{verb} {url}"));
                 self.session.run(&url, &watch, options.rate_limit.clone(), &guard, request(&site.store, &key))
             })
-        })
+        };
+        // What the guard refuses is not tried again.
+        self.client.retrying(&watch, || match attempt() {
+            Err(error) => guard().map_or_else(|refusal| Ok(Err(refusal)), |()| Err(error)),
+            done => Ok(done),
+        })?
     }
 }
 

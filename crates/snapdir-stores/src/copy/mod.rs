@@ -86,6 +86,12 @@ pub fn copy_snapshot(
     if options.dry_run {
         return plan(&to.missing(&objects)?);
     }
+    // gc spares what a committed snapshot names, so this answer needs no writer, and changes nothing at `to`.
+    if with_retries(options.retry, progress, |_| {
+        Ok(to.has_snapshot(&manifest.id())? && to.missing(&objects)?.is_empty())
+    })? {
+        return Ok(CopyReport::default());
+    }
     let (mut first_plan, mut fewest_missing) = (None, usize::MAX);
     with_retries(options.retry, progress, |backoff| {
         let writer = to.writer(progress)?;
@@ -102,6 +108,7 @@ pub fn copy_snapshot(
         progress.files.set(whole.objects.saturating_sub(left.objects));
         if !missing.is_empty() {
             let _hold = from.hold(progress)?;
+            from.expect_snapshot(&manifest.id());
             from.sort_for_reading(&mut missing)?;
             transfer(from, &*writer, &missing, options.rate_limit.as_ref(), progress)?;
         }

@@ -14,7 +14,7 @@ use snapdir_util::lock::Mode;
 use snapdir_util::os;
 use walkdir::WalkDir;
 
-use super::root::{CLAIMS, HINTS, STAGING, TEMP};
+use super::root::{CLAIMS, HINTS, Root, STAGING, TEMP};
 use super::{FileStore, READ_BYTES, claims, recover};
 use crate::layout::index::Index;
 use crate::layout::segment::Ending;
@@ -101,26 +101,7 @@ impl Backend for FileStore {
     }
 
     fn sweep(&self, cutoff: SystemTime, remove: bool) -> Result<Unfinished> {
-        let mut unfinished = Unfinished::default();
-        let hints = self.root.join(HINTS);
-        let partials = std::iter::once(hints.clone()).chain(children(&hints)).map(|dir| dir.join("partial"));
-        let folders = [CLAIMS, TEMP, STAGING, DAMAGED].map(|folder| self.root.join(folder));
-        for path in folders.into_iter().chain(partials).flat_map(|dir| children(&dir)) {
-            let (bytes, mut active) = measure(&path);
-            if parent(&path).ends_with(DAMAGED) {
-                // Moving a file aside changes only this time.
-                let moved = path.metadata().map_or(0, |metadata| metadata.ctime().unsigned_abs());
-                active = UNIX_EPOCH + Duration::from_secs(moved);
-            }
-            let is_scratch =
-                path.file_name().is_some_and(|name| name.as_bytes().starts_with(TEMP_PREFIX.as_bytes()));
-            if active <= cutoff || is_scratch && parent(&path).ends_with(TEMP) {
-                let removed = || fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).is_ok();
-                unfinished.expired_bytes += if !remove || removed() { bytes } else { 0 };
-            } else if parent(&path).ends_with(CLAIMS) {
-                unfinished.claimed.extend(claims::read(&path)?);
-            }
-        }
+        let unfinished = sweep(&self.root, cutoff, remove)?;
         if remove {
             let all = WalkDir::new(self.root.join(layout::MANIFESTS)).min_depth(1).contents_first(true);
             for dir in all.into_iter().flatten().filter(|found| found.file_type().is_dir()) {
@@ -144,6 +125,31 @@ impl Backend for FileStore {
             .iter()
             .try_for_each(|path| claims::retain(&self.root, path, |id| objects.binary_search(id).is_err()))
     }
+}
+
+/// Looks at the remains of sessions in the scratch folders of `root`, and if `remove`, deletes the old ones.
+pub(crate) fn sweep(root: &Root, cutoff: SystemTime, remove: bool) -> Result<Unfinished> {
+    let mut unfinished = Unfinished::default();
+    let hints = root.join(HINTS);
+    let partials = std::iter::once(hints.clone()).chain(children(&hints)).map(|dir| dir.join("partial"));
+    let folders = [CLAIMS, TEMP, STAGING, DAMAGED].map(|folder| root.join(folder));
+    for path in folders.into_iter().chain(partials).flat_map(|dir| children(&dir)) {
+        let (bytes, mut active) = measure(&path);
+        if parent(&path).ends_with(DAMAGED) {
+            // Moving a file aside changes only this time.
+            let moved = path.metadata().map_or(0, |metadata| metadata.ctime().unsigned_abs());
+            active = UNIX_EPOCH + Duration::from_secs(moved);
+        }
+        let is_scratch =
+            path.file_name().is_some_and(|name| name.as_bytes().starts_with(TEMP_PREFIX.as_bytes()));
+        if active <= cutoff || is_scratch && parent(&path).ends_with(TEMP) {
+            let removed = || fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).is_ok();
+            unfinished.expired_bytes += if !remove || removed() { bytes } else { 0 };
+        } else if parent(&path).ends_with(CLAIMS) {
+            unfinished.claimed.extend(claims::read(&path)?);
+        }
+    }
+    Ok(unfinished)
 }
 
 /// What a folder holds, as far as this user may see it.

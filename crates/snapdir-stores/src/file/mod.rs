@@ -4,6 +4,7 @@ mod backend;
 mod catalog;
 mod claims;
 mod filer;
+mod intake;
 mod recover;
 mod root;
 mod staging;
@@ -16,14 +17,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use snapdir_core::store::{SnapshotInfo, Verified, Visitor, manifest_path, object_path};
-use snapdir_core::{
-    ErrorClass, Failure, Manifest, ObjectId, Progress, SnapshotId, StoreError, StoreWriter, StreamStore, Tag,
-};
+use snapdir_core::{Manifest, ObjectId, Progress, SnapshotId, StoreError, StoreWriter, StreamStore, Tag};
 use snapdir_util::fs::{TempFile, optional};
-use snapdir_util::{escape_path, human_bytes, os};
+use snapdir_util::{escape_path, os};
 
+pub(crate) use self::backend::sweep;
 use self::catalog::{Catalog, Found};
-use self::root::Root;
+pub(crate) use self::intake::{Desk, Intake};
+pub(crate) use self::recover::{dead_sessions, is_intact};
+pub(crate) use self::root::{CLAIMS, HINTS, Root, STAGING, TEMP};
 use self::writer::Writer;
 use crate::layout::index::Place;
 use crate::layout::marker::Marker;
@@ -52,16 +54,10 @@ impl FileStore {
     /// into segments, and 0 keeps every object in a file of its own. An existing store must have that threshold.
     pub fn init(path: impl AsRef<Path>, pack_threshold: Option<u64>) -> Result<Self> {
         let store = Self::open(path)?;
-        let found = store.root.create(Marker::new(pack_threshold)?)?.pack_threshold;
-        if pack_threshold.is_some_and(|wanted| wanted != found) {
-            let message = format!(
-                "the store {} exists, with a pack threshold of {}",
-                store.location(),
-                human_bytes(found)
-            );
-            let hint = "to change it, init a new store and push the snapshots there";
-            return Err(Failure::new(ErrorClass::Failed, message).with_hint(hint).into());
-        }
+        store
+            .root
+            .create(Marker::new(pack_threshold)?)?
+            .require_threshold(pack_threshold, &store.location())?;
         Ok(store)
     }
 
@@ -182,14 +178,7 @@ impl StreamStore for FileStore {
     fn sort_for_reading(&self, ids: &mut [ObjectId]) -> Result<()> {
         let view = self.catalog.current()?;
         view.expect(ids.len());
-        // Segments in the order of their first use, which keeps a tree's neighbours together. Loose objects last.
-        let mut ranks = hashbrown::HashMap::new();
-        ids.sort_by_cached_key(|id| {
-            let next = ranks.len() as u32;
-            view.find_packed(id).map_or((u32::MAX, 0), |place| {
-                (*ranks.entry(place.segment).or_insert(next), place.offset as u32)
-            })
-        });
+        layout::index::sort_by_place(ids, |id| view.find_packed(id));
         Ok(())
     }
 

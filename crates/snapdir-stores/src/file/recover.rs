@@ -83,12 +83,8 @@ fn adopt_segment(root: &Root, name: Name, writer: &dyn StoreWriter) -> Result<()
     catalog::add_index(root, entries)
 }
 
-/// Has `adopt` move the intact objects out of the folders of dead sessions, and removes those folders.
-pub(super) fn sessions(
-    root: &Root,
-    progress: &Progress,
-    adopt: impl Fn(ObjectId, &Path) -> Result<()>,
-) -> Result<()> {
+/// Offers `adopt` each file of a dead session, by its path and name, and removes those sessions' folders.
+pub(crate) fn dead_sessions(root: &Root, adopt: impl Fn(&Path, &str) -> Result<()>) -> Result<()> {
     for name in root.list(TEMP)?.iter().filter(|name| Name::parse(name, "").is_some()) {
         let dir = root.join(TEMP).join(name);
         let Ok(guard) = File::options().write(true).open(dir.join(SESSION_LOCK)) else { continue };
@@ -96,13 +92,7 @@ pub(super) fn sessions(
             continue;
         }
         for file_name in snapdir_util::fs::list(&dir).unwrap_or_default() {
-            let path = dir.join(&file_name);
-            if let Some(id) =
-                ObjectId::from_hex(file_name.as_bytes()).filter(|id| is_intact(id, &path, progress))
-            {
-                adopt(id, &path)?;
-            }
-            progress.check()?;
+            adopt(&dir.join(&file_name), &file_name)?;
         }
         let _ = fs::remove_dir_all(dir);
     }
@@ -110,7 +100,7 @@ pub(super) fn sessions(
 }
 
 /// A power cut can leave the name without the bytes.
-fn is_intact(id: &ObjectId, path: &Path, progress: &Progress) -> bool {
+pub(crate) fn is_intact(id: &ObjectId, path: &Path, progress: &Progress) -> bool {
     let Ok((len, file)) = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file))) else {
         return false;
     };

@@ -10,26 +10,26 @@ use snapdir_util::fs::{TEMP_PREFIX, TempFile, optional, parent};
 use snapdir_util::lock::{self, Mode, Outcome};
 use snapdir_util::{escape, escape_path, os};
 
-use crate::layout::marker::Marker;
+use crate::layout::marker::{self, Marker};
 use crate::layout::{self, MARKER, Result};
 
 pub(super) const LOCK: &str = ".lock";
-pub(super) const TEMP: &str = ".tmp";
-pub(super) const STAGING: &str = ".staging";
-pub(super) const CLAIMS: &str = ".claims";
-pub(super) const HINTS: &str = ".hints";
+pub(crate) const TEMP: &str = ".tmp";
+pub(crate) const STAGING: &str = ".staging";
+pub(crate) const CLAIMS: &str = ".claims";
+pub(crate) const HINTS: &str = ".hints";
 
 /// Markers, tags and the like are far smaller.
 const MAX_SMALL_FILE_BYTES: u64 = 1 << 20;
 
-pub(super) struct Root(PathBuf);
+pub(crate) struct Root(PathBuf);
 
 impl Root {
-    pub(super) fn new(path: &Path) -> Result<Self> {
+    pub(crate) fn new(path: &Path) -> Result<Self> {
         std::path::absolute(path).map(Self).map_err(StoreError::io("open the store", path))
     }
 
-    pub(super) fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.0
     }
 
@@ -71,11 +71,7 @@ impl Root {
 
     /// Fails unless there is a store here.
     pub(super) fn require(&self) -> Result<()> {
-        self.marker()?.map(drop).ok_or_else(|| {
-            Failure::new(ErrorClass::NotFound, format!("there is no store at {}", escape_path(&self.0)))
-                .with_hint("check --store and SNAPDIR_STORE; the first fetch, pull or stage creates a store")
-                .into()
-        })
+        self.marker()?.map(drop).ok_or_else(|| marker::no_store(&escape_path(&self.0)))
     }
 
     /// Makes this a store with the settings `wanted`, unless it is one, and returns the settings that hold.
@@ -135,7 +131,7 @@ impl Root {
     }
 
     /// One of the folders right below the root, created durably if it is absent.
-    pub(super) fn folder(&self, name: &str) -> Result<PathBuf> {
+    pub(crate) fn folder(&self, name: &str) -> Result<PathBuf> {
         let dir = self.join(name);
         if !dir.exists() {
             self.create_dir(&dir)
@@ -145,7 +141,7 @@ impl Root {
         Ok(dir)
     }
 
-    pub(super) fn temp_file(&self, folder: &str) -> Result<TempFile> {
+    pub(crate) fn temp_file(&self, folder: &str) -> Result<TempFile> {
         self.temp_file_in(&self.folder(folder)?)
     }
 

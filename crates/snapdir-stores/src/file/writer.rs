@@ -3,24 +3,20 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, Write};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::path::Path;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 use parking_lot::{Mutex, RwLock};
-use snapdir_core::store::{Verified, for_each_piece, manifest_path, object_path};
-use snapdir_core::{
-    ErrorClass, Failure, Hashed, Manifest, ObjectId, Progress, Staging, StoreError, StoreWriter,
-};
-use snapdir_util::fs::unique_name;
-use snapdir_util::lock::{self, Mode};
+use snapdir_core::store::{manifest_path, object_path};
+use snapdir_core::{Hashed, Manifest, ObjectId, Progress, Staging, StoreError, StoreWriter};
 use snapdir_util::os;
 
 use super::catalog::{Found, View};
 use super::claims::Claims;
 use super::filer::{self, Filer, Job};
-use super::root::{HINTS, Root, STAGING, TEMP};
-use super::staging::{Resumable, StagedFile};
+use super::intake::{Desk, Intake, create_locked};
+use super::root::{HINTS, Root};
 use super::{FileStore, recover};
 use crate::layout::index::{self, Place};
 use crate::layout::marker::Marker;
@@ -35,21 +31,17 @@ struct Written {
     loose: HashSet<ObjectId>,
     /// Loose objects since the last sync.
     unsynced: Vec<ObjectId>,
-    resumable: Vec<Weak<Resumable>>,
     claims: Claims,
 }
 
 pub(super) struct Writer<'a> {
     store: &'a FileStore,
     root: &'a Root,
-    pack_threshold: u64,
-    progress: Arc<Progress>,
-    /// The session's own folder.
-    dir: PathBuf,
     view: RwLock<Arc<View>>,
     written: Mutex<Written>,
     filer: Filer,
-    _locks: (File, Option<File>),
+    desk: Desk,
+    _hold: Option<File>,
 }
 
 impl<'a> Writer<'a> {
@@ -61,19 +53,16 @@ impl<'a> Writer<'a> {
         progress: &Arc<Progress>,
     ) -> Result<Self> {
         let root = &*store.root;
-        let dir = root.folder(TEMP)?.join(unique_name());
-        root.create_dir(&dir).map_err(StoreError::io("write to", root.path()))?;
+        let desk = Desk::open(store.root.clone(), marker.pack_threshold, progress.clone())?;
         root.folder(HINTS)?;
         let writer = Self {
             store,
             root,
-            pack_threshold: marker.pack_threshold,
-            progress: progress.clone(),
             view: RwLock::new(store.catalog.refresh()?),
             written: Mutex::default(),
             filer: Filer::start(store.root.clone())?,
-            _locks: (create_locked(root, &dir, &dir.join(recover::SESSION_LOCK))?, hold),
-            dir,
+            desk,
+            _hold: hold,
         };
         writer.recover()?;
         Ok(writer)
@@ -81,13 +70,18 @@ impl<'a> Writer<'a> {
 
     fn recover(&self) -> Result<()> {
         let view = self.view.read().clone();
-        if recover::segments(self.root, &view, self, &self.progress)? {
+        if recover::segments(self.root, &view, self, &self.desk.progress)? {
             *self.view.write() = self.store.catalog.refresh()?;
         }
-        let adopt = |id, from: &Path| {
-            self.add_loose(id, |to| fs::rename(from, to).map_err(StoreError::io("move", from)))
-        };
-        recover::sessions(self.root, &self.progress, |id, from| adopt(id, from).map(drop))
+        recover::dead_sessions(self.root, |from, name| {
+            let progress = &self.desk.progress;
+            if let Some(id) =
+                ObjectId::from_hex(name.as_bytes()).filter(|id| recover::is_intact(id, from, progress))
+            {
+                self.add_large(id, |to| fs::rename(from, to).map_err(StoreError::io("move", from)))?;
+            }
+            progress.check()
+        })
     }
 
     fn find(&self, id: &ObjectId) -> Result<Option<Found>> {
@@ -114,7 +108,7 @@ impl<'a> Writer<'a> {
             self.root.folder(PACKS)?;
             written.segment = Some(OpenSegment::new(
                 name,
-                create_locked(self.root, &self.dir, &self.root.join(name.segment_path()))?,
+                create_locked(self.root, &self.desk.dir, &self.root.join(name.segment_path()))?,
             ));
         }
         if let Some(place) = self.on_segment(written, |segment| segment.append(object))? {
@@ -143,54 +137,6 @@ impl<'a> Writer<'a> {
     fn seal(&self, written: &mut Written) -> Result<()> {
         self.on_segment(written, OpenSegment::seal)?;
         written.segment.take().map_or(Ok(()), |segment| self.filer.send(Job::Sealed(Box::new(segment))))
-    }
-
-    /// Has `move_to` put a verified object's file into the session's folder, and queues it for its real name.
-    fn add_loose(&self, id: ObjectId, move_to: impl FnOnce(&Path) -> Result<()>) -> Result<bool> {
-        let mut written = self.written.lock();
-        if written.loose.contains(&id) {
-            return Ok(false);
-        }
-        let path = self.dir.join(id.to_string());
-        move_to(&path)?;
-        written.loose.insert(id);
-        written.unsynced.push(id);
-        drop(written);
-        self.filer.send(Job::Loose(id, path)).map(|()| true)
-    }
-
-    /// Files a complete staged object, unless it is present.
-    fn file_staged(&self, mut staged: StagedFile) -> Result<bool> {
-        let id = staged.id();
-        let new = if staged.len() < self.pack_threshold {
-            let bytes = staged.read_back()?;
-            self.put_object(&id, staged.len(), &mut &bytes[..])?
-        } else {
-            self.note(&id, staged.len())?;
-            self.find(&id)?.is_none() && self.add_loose(id, |to| staged.move_to(to))?
-        };
-        staged.forget_key();
-        Ok(new)
-    }
-
-    fn stage_file(&self, key: Option<&str>) -> Result<StagedFile> {
-        match key {
-            Some(key) => StagedFile::create(self.root, self.key_path(key)?, true),
-            None => StagedFile::create(self.root, self.dir.join(format!("staged-{}", unique_name())), false),
-        }
-    }
-
-    fn key_path(&self, key: &str) -> Result<PathBuf> {
-        if key.is_empty() || !key.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
-            return Err(
-                Failure::new(ErrorClass::Usage, "a staging key must be letters, digits and '-'").into()
-            );
-        }
-        Ok(self.root.folder(STAGING)?.join(key))
-    }
-
-    fn note(&self, id: &ObjectId, len: u64) -> Result<()> {
-        self.written.lock().claims.add(self.root, id, len)
     }
 
     /// Makes every object so far durable and indexed.
@@ -229,11 +175,36 @@ impl<'a> Writer<'a> {
     }
 }
 
-/// Creates a file that is locked from the moment that it has its name.
-fn create_locked(root: &Root, scratch: &Path, path: &Path) -> Result<File> {
-    let temp = root.temp_file_in(scratch)?;
-    lock::attempt(temp.file(), Mode::Exclusive);
-    temp.into_file_at(path).map_err(StoreError::io("create", path))
+impl Intake for Writer<'_> {
+    fn desk(&self) -> &Desk {
+        &self.desk
+    }
+
+    fn has_large(&self, id: &ObjectId) -> Result<bool> {
+        Ok(self.find(id)?.is_some())
+    }
+
+    fn note(&self, id: &ObjectId, len: u64) -> Result<()> {
+        self.written.lock().claims.add(self.root, id, len)
+    }
+
+    fn add_small(&self, object: &Hashed<'_>) -> Result<bool> {
+        let present = self.view.read().find_packed(&object.id()).is_some();
+        Ok(!present && self.pack(object)?)
+    }
+
+    fn add_large(&self, id: ObjectId, move_to: impl FnOnce(&Path) -> Result<()>) -> Result<bool> {
+        let mut written = self.written.lock();
+        if written.loose.contains(&id) {
+            return Ok(false);
+        }
+        let path = self.desk.dir.join(id.to_string());
+        move_to(&path)?;
+        written.loose.insert(id);
+        written.unsynced.push(id);
+        drop(written);
+        self.filer.send(Job::Loose(id, path)).map(|()| true)
+    }
 }
 
 impl StoreWriter for Writer<'_> {
@@ -245,80 +216,19 @@ impl StoreWriter for Writer<'_> {
     }
 
     fn put_object(&self, id: &ObjectId, len: u64, body: &mut dyn BufRead) -> Result<bool> {
-        let check = |found| {
-            if found == *id {
-                Ok(())
-            } else {
-                Err(StoreError::Integrity { what: "an object".to_owned(), expected: *id, found })
-            }
-        };
-        let cut = || StoreError::Truncated { what: format!("the object {id}") };
-        if len < self.pack_threshold {
-            let put = |bytes: &[u8]| {
-                let object = Hashed::new(bytes);
-                check(object.id()).and_then(|()| self.put_hashed(&object))
-            };
-            // An empty payload must not wait for bytes that may never come.
-            let ready =
-                if len == 0 { &[] } else { body.fill_buf().map_err(StoreError::io("read", "an object"))? };
-            if let Some(bytes) = ready.get(..len as usize) {
-                return put(bytes).inspect(|_| body.consume(len as usize));
-            }
-            let mut bytes = Vec::new();
-            for_each_piece(&mut io::Read::take(body, len), |piece| {
-                bytes.write_all(piece).map_err(|_| cut())
-            })?;
-            return if bytes.len() as u64 == len { put(&bytes) } else { Err(cut()) };
-        }
-        if self.find(id)?.is_some() {
-            for_each_piece(&mut Verified::new(body, *id, len), |_| self.progress.check())?;
-            return self.note(id, 0).map(|()| false);
-        }
-        let mut staged = self.stage_file(None)?;
-        for_each_piece(&mut io::Read::take(body, len), |piece| {
-            self.progress.check().and_then(|()| staged.write(piece))
-        })?;
-        if staged.len() < len {
-            return Err(cut());
-        }
-        check(staged.id()).and_then(|()| self.file_staged(staged))
+        self.take(id, len, body)
     }
 
     fn put_hashed(&self, object: &Hashed<'_>) -> Result<bool> {
-        let (id, len) = (object.id(), object.bytes().len() as u64);
-        if len < self.pack_threshold {
-            // The threshold never changes, so an object this small cannot be loose.
-            self.note(&id, len)?;
-            let present = self.view.read().find_packed(&id).is_some();
-            return Ok(!present && self.pack(object)?);
-        }
-        self.note(&id, len)?;
-        if self.find(&id)?.is_some() {
-            return Ok(false);
-        }
-        let temp = self.root.temp_file_in(&self.dir)?;
-        let write = || {
-            os::ensure_room(temp.file(), len)?;
-            if snapdir_util::fs::write_sparse_at(temp.file(), object.bytes(), 0)? {
-                temp.file().set_len(len)?;
-            }
-            Ok(())
-        };
-        let path = self.root.join(object_path(&id));
-        write().map_err(StoreError::io("write", &path))?;
-        super::root::make_read_only(temp.file());
-        self.add_loose(id, |to| temp.rename(to).map_err(StoreError::io("write", &path)))
+        self.take_hashed(object)
     }
 
     fn stage(&self, key: Option<&str>) -> Result<Box<dyn Staging + '_>> {
-        Ok(Box::new(Staged { writer: self, file: self.stage_file(key)? }))
+        self.start_staging(key)
     }
 
     fn resume(&self, key: &str, mark: &(ObjectId, u64)) -> Result<Option<Box<dyn Staging + '_>>> {
-        let Ok(Some(file)) = StagedFile::resume(self.key_path(key)?, mark) else { return Ok(None) };
-        let mut staged = Staged { writer: self, file };
-        staged.mark()?;
-        Ok(Some(Box::new(staged)))
+        self.resume_staging(key, mark)
     }
 
     fn claim(&self, ids: &[ObjectId]) -> Result<()> {
@@ -326,11 +236,7 @@ impl StoreWriter for Writer<'_> {
     }
 
     fn discard_staged(&self, prefix: &str) -> Result<()> {
-        let names = self.root.list(STAGING)?;
-        names
-            .iter()
-            .filter(|name| name.starts_with(prefix))
-            .try_for_each(|name| self.root.remove(&format!("{STAGING}/{name}")))
+        self.desk.discard_staged(prefix)
     }
 
     fn flush(&self) -> Result<()> {
@@ -341,24 +247,16 @@ impl StoreWriter for Writer<'_> {
 
     fn sync(&self) -> Result<()> {
         self.flush()?;
-        let (segment, loose, resumable) = {
+        let (segment, loose) = {
             let mut written = self.written.lock();
-            let resumable: Vec<_> = written.resumable.iter().filter_map(Weak::upgrade).collect();
-            (
-                written.segment.as_ref().map(|segment| segment.file.clone()),
-                std::mem::take(&mut written.unsynced),
-                resumable,
-            )
+            let segment = written.segment.as_ref().map(|segment| segment.file.clone());
+            (segment, std::mem::take(&mut written.unsynced))
         };
-        let sync_dir = |folder| os::sync_dir(&self.root.join(folder));
         if let Some(file) = segment {
-            let synced = os::sync_file(&file).and_then(|()| sync_dir(PACKS));
+            let synced = os::sync_file(&file).and_then(|()| os::sync_dir(&self.root.join(PACKS)));
             synced.map_err(|error| self.filer.fail(StoreError::io("write to", self.root.path())(error)))?;
         }
-        if !resumable.is_empty() {
-            resumable.iter().try_for_each(|files| files.sync().map_err(|error| self.filer.fail(error)))?;
-            sync_dir(STAGING).map_err(StoreError::io("write to", self.root.path()))?;
-        }
+        self.desk.sync_staged().map_err(|error| self.filer.fail(error))?;
         self.filer.drain()?;
         // Another thread may have queued one of these only after the barrier. The commit syncs that one.
         let named: Vec<_> =
@@ -389,37 +287,7 @@ impl Drop for Writer<'_> {
         self.filer.stop();
         // After a failure the folder may still hold objects, which the next writer takes over.
         if self.filer.check().is_ok() {
-            let _ = fs::remove_dir_all(&self.dir);
+            let _ = fs::remove_dir_all(&self.desk.dir);
         }
-    }
-}
-
-struct Staged<'a> {
-    writer: &'a Writer<'a>,
-    file: StagedFile,
-}
-
-impl Staging for Staged<'_> {
-    fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write(bytes)?;
-        if self.file.needs_mark() { self.mark().map(drop) } else { Ok(()) }
-    }
-
-    fn mark(&mut self) -> Result<Option<(ObjectId, u64)>> {
-        let Some(files) = self.file.mark(self.writer.root)? else { return Ok(None) };
-        let list = &mut self.writer.written.lock().resumable;
-        list.retain(|other| other.strong_count() > 0 && other.as_ptr() != Arc::as_ptr(&files));
-        list.push(Arc::downgrade(&files));
-        Ok(Some((self.file.id(), self.file.len())))
-    }
-
-    fn mend(&mut self, refetch: &mut dyn FnMut(u64, &mut [u8]) -> Result<()>) -> Result<()> {
-        self.file.mend(&self.writer.progress, refetch)
-    }
-
-    fn finish(mut self: Box<Self>) -> Result<(ObjectId, u64)> {
-        self.mend(&mut |_, _| Ok(()))?;
-        let filed = (self.file.id(), self.file.len());
-        self.writer.file_staged(self.file).map(|_| filed)
     }
 }

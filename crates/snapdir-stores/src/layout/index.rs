@@ -37,6 +37,17 @@ impl Place {
     }
 }
 
+/// Puts `ids` in the order for reading them. Segments come in the order of their first use, which keeps a tree's
+/// neighbours together, and loose objects last.
+pub(crate) fn sort_by_place(ids: &mut [ObjectId], mut find: impl FnMut(&ObjectId) -> Option<Place>) {
+    let mut ranks = HashMap::new();
+    ids.sort_by_cached_key(|id| {
+        let next = ranks.len() as u32;
+        find(id)
+            .map_or((u32::MAX, 0), |place| (*ranks.entry(place.segment).or_insert(next), place.offset as u32))
+    });
+}
+
 /// Bytes that can be read at any offset.
 pub(crate) trait ReadAt: Send + Sync {
     /// Fills `buffer`, or fails.

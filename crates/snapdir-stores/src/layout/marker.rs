@@ -1,7 +1,8 @@
 //! The file that says that a folder is a store, in which format, and with which settings.
 
 use serde::{Deserialize, Serialize};
-use snapdir_core::{ErrorClass, Failure};
+use snapdir_core::{ErrorClass, Failure, StoreError};
+use snapdir_util::human_bytes;
 
 use super::{MARKER, Result};
 
@@ -9,6 +10,13 @@ const FORMAT: u64 = 1;
 const DEFAULT_PACK_THRESHOLD: u64 = 256 << 10;
 /// A packed object is held in memory whole.
 pub(crate) const MAX_PACK_THRESHOLD: u64 = 16 << 20;
+
+/// The error for a place that must be a store already, and is none.
+pub(crate) fn no_store(location: &str) -> StoreError {
+    Failure::new(ErrorClass::NotFound, format!("there is no store at {location}"))
+        .with_hint("check --store and SNAPDIR_STORE; the first fetch, pull or stage creates a store")
+        .into()
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Marker {
@@ -27,6 +35,19 @@ impl Marker {
             return Err(Failure::new(ErrorClass::Usage, "the pack threshold can be at most 16MiB").into());
         }
         Ok(Self { format: FORMAT, pack_threshold })
+    }
+
+    /// Fails if another threshold is `wanted` for the `store` that has this marker.
+    pub(crate) fn require_threshold(&self, wanted: Option<u64>, store: &str) -> Result<()> {
+        if wanted.is_none_or(|wanted| wanted == self.pack_threshold) {
+            return Ok(());
+        }
+        let message = format!(
+            "the store {store} exists, with a pack threshold of {}",
+            human_bytes(self.pack_threshold)
+        );
+        let hint = "to change it, init a new store and push the snapshots there";
+        Err(Failure::new(ErrorClass::Failed, message).with_hint(hint).into())
     }
 
     pub(crate) fn print(&self) -> String {

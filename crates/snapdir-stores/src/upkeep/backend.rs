@@ -37,6 +37,12 @@ pub(crate) trait Backend: StreamStore {
     /// Keeps every writer out until the result is dropped, or fails if that cannot be had.
     fn exclusive(&self, progress: &Progress) -> Result<Box<dyn Send + Sync + '_>>;
 
+    /// Keeps gc out until the result is dropped, where that can be had. It may cost more than
+    /// [`hold`](StreamStore::hold), which every reader takes.
+    fn steady(&self, progress: &Progress) -> Result<Box<dyn Send + Sync + '_>> {
+        self.hold(progress)
+    }
+
     /// Every file below `folder`, at any depth, in no order.
     fn list(&self, folder: &str) -> Result<Vec<Item>>;
 

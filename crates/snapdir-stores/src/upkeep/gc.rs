@@ -51,7 +51,7 @@ pub struct GcReport {
 }
 
 pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress) -> Result<GcReport> {
-    let _exclusive = if options.dry_run { store.hold(progress)? } else { store.exclusive(progress)? };
+    let _exclusive = if options.dry_run { store.steady(progress)? } else { store.exclusive(progress)? };
     let snapshots = store.all_snapshots()?;
     let named = named_objects(store, &snapshots, progress)?;
     let cutoff = SystemTime::now().checked_sub(options.older_than).unwrap_or(UNIX_EPOCH);

@@ -18,6 +18,7 @@ pub(crate) use self::backend::{Backend, Item, Unfinished};
 pub use self::gc::{GcOptions, GcReport};
 pub use self::verify::{Fault, Problem, VerifyReport, verify};
 use crate::layout::{self, Result};
+use crate::s3::S3Store;
 use crate::{FileStore, Location, OpenOptions};
 
 /// The upkeep of a store whose files can be listed and removed.
@@ -51,14 +52,15 @@ pub struct Usage {
 
 impl Upkeep {
     /// Opens the store at `location`, which must exist. A store behind ssh or a web server is refused.
-    pub fn open(location: &Location, _options: &OpenOptions) -> Result<Self> {
+    pub fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
         let (why, hint) = match location {
             Location::Path(path) => return Ok(FileStore::open(path)?.existing()?.into()),
+            Location::S3(url) => return Ok(Self(Box::new(S3Store::open(url, options)?.existing()?))),
             Location::Ssh(_) => {
                 ("over ssh", "log in and run it on that host, with the store's path as --store")
             }
-            _ => {
-                ("through this kind of URL", "run it where the store's files are, with their path as --store")
+            Location::Http(_) => {
+                ("through a web server", "name the folder or bucket that the server serves as --store")
             }
         };
         let message = format!("the store {location} cannot be measured, repaired or cleaned {why}");
@@ -88,7 +90,7 @@ impl Upkeep {
 
     /// Removes a snapshot, complete or not, and its tags. Its objects stay until [`gc`](Self::gc).
     pub fn remove(&self, id: &SnapshotId, progress: &Progress) -> Result<()> {
-        let (store, _hold) = (&*self.0, self.0.hold(progress)?);
+        let (store, _hold) = (&*self.0, self.0.steady(progress)?);
         let tags = self.tags_of(id)?;
         if tags.is_empty() && !store.has_snapshot(id)? && !store.incomplete()?.contains(id) {
             return Err(StoreError::NoSnapshot { store: store.location(), name: id.to_string() });
@@ -100,14 +102,15 @@ impl Upkeep {
         store.remove(&[layout::info_path(id)])
     }
 
-    /// Frees what no snapshot names. It waits until no one else uses the store, and may be killed at any point.
+    /// Frees what no snapshot names. It may be killed at any point. While others use the store it waits, or in a
+    /// bucket fails for now.
     pub fn gc(&self, options: &GcOptions, progress: &Progress) -> Result<GcReport> {
         gc::run(&*self.0, options, progress)
     }
 
     /// Rehashes every object in the store, named by a snapshot or not, and checks every index and manifest.
     pub fn verify_all(&self, jobs: usize, progress: &Progress) -> Result<VerifyReport> {
-        let _hold = self.0.hold(progress)?;
+        let _hold = self.0.steady(progress)?;
         Ok(repair::survey(&*self.0, jobs, progress)?.report)
     }
 
