@@ -13,6 +13,7 @@ mod flags;
 mod hashes;
 mod json;
 mod location;
+mod lock;
 mod lookup;
 #[cfg(test)]
 mod reference;

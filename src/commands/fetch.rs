@@ -14,6 +14,7 @@ use crate::{Context, Result};
 snapdir fetch https://example.org/data.tar.gz --tag data -o data
 snapdir fetch https://example.org/data.zip --include 'train/**' -o train
 snapdir fetch https://example.org/data.tar.zst --sha256 HEX --mirror https://example.net/data.tar.zst
+snapdir fetch --checksums https://example.org/v1/SHA256SUMS --base-url https://example.org/v1/ -o v1
 snapdir fetch --parts https://example.org/data.tar.gz.aa https://example.org/data.tar.gz.ab")]
 pub(crate) struct Args {
     #[command(flatten)]
@@ -33,7 +34,7 @@ pub(crate) struct Args {
     run: RunFlags,
 }
 
-fn snapshot_id(text: &str) -> std::result::Result<SnapshotId, &'static str> {
+pub(super) fn snapshot_id(text: &str) -> std::result::Result<SnapshotId, &'static str> {
     text.trim().to_ascii_lowercase().parse().map_err(|_| {
         "expected all 64 hex digits of an ID that fetch printed; a publisher's checksum goes to --sha256 or --md5"
     })
@@ -50,7 +51,7 @@ struct Report {
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let shape = args.shape.shape()?;
     args.output.preflight(ctx)?;
-    let (mut request, client) = args.source.request(ctx, &args.run.net)?;
+    let (mut request, client) = args.source.request(ctx, &args.run)?;
     (request.shape, request.id) = (shape, args.id);
     let store = ctx.store()?;
     args.tag.check(&*store, args.id, args.force)?;

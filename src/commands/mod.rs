@@ -3,7 +3,7 @@
 mod cat;
 mod checkout;
 mod completions;
-mod diff;
+pub(crate) mod diff;
 mod export;
 mod fetch;
 mod gc;
@@ -15,14 +15,18 @@ mod ls;
 mod man;
 mod manifest;
 mod objects_needed;
+mod pin;
 mod pull;
 mod push;
 mod receive_pack;
+mod restore;
 mod rm;
 mod send_pack;
 mod serve;
 mod stage;
+mod status;
 mod tag;
+mod unpin;
 mod verify;
 mod version;
 
@@ -57,14 +61,18 @@ pub(crate) enum Command {
     Manifest(manifest::Args),
     Stage(stage::Args),
     ObjectsNeeded(objects_needed::Args),
+    Pin(pin::Args),
     Pull(pull::Args),
     Push(push::Args),
     ReceivePack(receive_pack::Args),
+    Restore(restore::Args),
     Rm(rm::Args),
     SendPack(send_pack::Args),
     Serve(serve::Args),
     Version(version::Args),
+    Status(status::Args),
     Tag(tag::Args),
+    Unpin(unpin::Args),
     Verify(verify::Args),
 }
 
@@ -87,14 +95,18 @@ impl Command {
             Self::Manifest(args) => manifest::run(ctx, args),
             Self::Stage(args) => stage::run(ctx, args),
             Self::ObjectsNeeded(args) => objects_needed::run(ctx, args),
+            Self::Pin(args) => pin::run(ctx, args),
             Self::Pull(args) => pull::run(ctx, args),
             Self::Push(args) => push::run(ctx, args),
             Self::ReceivePack(args) => receive_pack::run(ctx, args),
+            Self::Restore(args) => restore::run(ctx, args),
             Self::Rm(args) => rm::run(ctx, args),
             Self::SendPack(args) => send_pack::run(ctx, args),
             Self::Serve(args) => serve::run(ctx, args),
             Self::Version(args) => version::run(ctx, args),
+            Self::Status(args) => status::run(ctx, args),
             Self::Tag(args) => tag::run(ctx, args),
+            Self::Unpin(args) => unpin::run(ctx, args),
             Self::Verify(args) => verify::run(ctx, args),
         }
     }

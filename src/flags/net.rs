@@ -21,9 +21,16 @@ pub(crate) struct NetFlags {
     /// with a store]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     timeout: Option<Duration>,
+    #[arg(skip)]
+    chosen_origins: Option<Vec<Url>>,
 }
 
 impl NetFlags {
+    /// The same flags for URLs that come from a lock file. Headers and logins are then for `chosen` alone.
+    pub(crate) fn confined_to(&self, chosen: &[Url]) -> Self {
+        Self { chosen_origins: Some(chosen.to_vec()), ..self.clone() }
+    }
+
     pub(crate) fn rate_limit(&self) -> Option<RateLimit> {
         self.max_bandwidth.and_then(NonZeroU64::new).map(RateLimit::new)
     }
@@ -44,12 +51,13 @@ impl NetFlags {
     pub(crate) fn client(&self, ctx: &Context, trusted: &[Url]) -> Result<Client> {
         let mut options = ClientOptions::default();
         for line in &ctx.global.header {
-            options.headers.push(Header::parse(line, trusted)?);
+            options.headers.push(Header::parse(line, self.chosen_origins.as_deref().unwrap_or(trusted))?);
         }
         (options.netrc, options.ca_cert) = (ClientOptions::user_netrc(), ctx.global.ca_cert.clone());
         options.s3 = location::s3_options(&ctx.global);
         (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
         options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
+        options.chosen_origins.clone_from(&self.chosen_origins);
         options.observer = ctx.progress.clone();
         Ok(Client::new(options)?)
     }

@@ -63,6 +63,25 @@ impl Failure {
         Self { hint: Some(hint.into()), ..self }
     }
 
+    /// Adds a line to the next step.
+    #[must_use]
+    pub fn and_hint(self, hint: impl Into<String>) -> Self {
+        let lines: Vec<_> = self.hint.into_iter().chain([hint.into()]).collect();
+        Self { hint: Some(lines.join("\n")), ..self }
+    }
+
+    /// One error that lists `failures` below `head`. It has the class and the hint of the gravest, so it is
+    /// temporary only if all of them are.
+    pub fn of_all(head: impl Into<String>, failures: &[Self]) -> Self {
+        use ErrorClass::{Changed, Failed, Integrity, NotFound, Usage};
+        let of_class = |class| failures.iter().find(|failure| failure.class == class);
+        let gravest = [Integrity, Changed, NotFound, Usage, Failed].into_iter().find_map(of_class);
+        let (class, hint) =
+            gravest.or(failures.first()).map_or((Failed, None), |f| (f.class, f.hint.clone()));
+        let lines = failures.iter().flat_map(|failure| failure.message.lines());
+        Self { class, message: lines.fold(head.into(), |text, line| text + "\n  " + line), hint }
+    }
+
     /// Puts `context` in front of the message.
     #[must_use]
     pub fn context(self, context: impl std::fmt::Display) -> Self {

@@ -38,6 +38,7 @@ mod source;
 pub use archive::{Limits, UnknownEncoding, ZipEncoding};
 pub use error::FetchError;
 pub use format::{Format, UnknownFormat};
+pub use list::{Checksums, parse_list, parse_parts};
 pub use request::{Options, Request, Reuse, Shape, Source};
 pub use session::{Fetched, Outcome, fetch};
 pub use source::{Digests, Origin};

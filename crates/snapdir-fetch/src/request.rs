@@ -20,11 +20,23 @@ pub struct Source {
     pub digests: Digests,
     /// In a list, its place in the tree. The default is its name.
     pub path: Option<TreePath>,
+    /// In a list, the folder that it is put in under its name. With this as its `path` too, an archive is merged
+    /// into that folder.
+    pub folder: TreePath,
+    /// The line of the list that names it.
+    pub(crate) line: Option<usize>,
 }
 
 impl From<Origin> for Source {
     fn from(origin: Origin) -> Self {
-        Self { parts: vec![origin], mirrors: Vec::new(), digests: Digests::default(), path: None }
+        Self {
+            parts: vec![origin],
+            mirrors: Vec::new(),
+            digests: Digests::default(),
+            path: None,
+            folder: TreePath::root(),
+            line: None,
+        }
     }
 }
 

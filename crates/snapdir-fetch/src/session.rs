@@ -108,6 +108,7 @@ impl<'a> Session<'a> {
         let shape = &self.request.shape;
         let facts = serde_json::json!([
             source.parts.iter().map(Origin::key).collect::<Vec<_>>(),
+            source.folder.as_bytes(),
             [source.path.as_ref().map(TreePath::as_bytes), shape.name.as_ref().map(TreePath::as_bytes)],
             [
                 self.request.is_list,

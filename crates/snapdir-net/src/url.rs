@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use crate::{ErrorKind, NetError, Result};
 
@@ -22,6 +22,9 @@ const COMPANIONS: &str = "expires policy keypairid keyname hashalgorithm tempurl
 
 /// The fields of an Azure shared access signature, which are too short to go by without its `sig`.
 const AZURE: &str = "sv ss srt sp se st spr sip sr si sdd ses skoid sktid skt ske sks skv saoid suoid scid";
+
+/// What is percent-encoded in a segment of a path: all but RFC 3986's unreserved characters.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// An absolute URL. `Display` and `Debug` leave out credentials and hide signatures.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -43,9 +46,11 @@ impl Url {
     #[must_use]
     pub fn child(&self, path: &str) -> Self {
         let mut url = url::Url::clone(&self.0);
-        if let Ok(mut segments) = url.path_segments_mut() {
-            segments.pop_if_empty().extend(path.split('/'));
-        }
+        // The url crate would drop tabs and line ends from a segment, and S3 reads a plain '+' as a space.
+        let segments = path.split('/').filter(|segment| !matches!(*segment, "." | ".."));
+        let below: String =
+            segments.map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED))).collect();
+        url.set_path(&format!("{}{below}", self.path().strip_suffix('/').unwrap_or(self.path())));
         Self(Arc::new(url))
     }
 
@@ -121,6 +126,11 @@ impl Url {
         let mut url = url::Url::clone(&self.0);
         url.set_query(None);
         Self(Arc::new(url))
+    }
+
+    pub(crate) fn is_loopback(&self) -> bool {
+        let address = self.host().trim_matches(['[', ']']).parse::<std::net::IpAddr>();
+        self.host() == "localhost" || address.is_ok_and(|address| address.is_loopback())
     }
 
     pub(crate) fn has_default_port(&self) -> bool {
@@ -224,8 +234,8 @@ mod tests {
 
     #[test]
     fn segments_are_encoded_and_decoded() {
-        let url = Url::parse("http://h/store/?v=1").unwrap().child("a/b #%.txt");
-        assert_eq!(url.expose(), "http://h/store/a/b%20%23%25.txt?v=1");
-        assert_eq!(url.last_segment().unwrap(), b"b #%.txt");
+        let url = Url::parse("http://h/store/?v=1").unwrap().child("a/../b #%+\n.txt");
+        assert_eq!(url.expose(), "http://h/store/a/b%20%23%25%2B%0A.txt?v=1");
+        assert_eq!(url.last_segment().unwrap(), b"b #%+\n.txt");
     }
 }

@@ -142,7 +142,9 @@ mod tests {
     fn a_file_has_its_plain_blake3_on_any_number_of_threads() {
         let (bytes, file) = (snapdir_testkit::noise(2, (17 << 20) + 5), tempfile::tempfile().unwrap());
         file.write_all_at(&bytes, 0).unwrap();
-        let hash = |len: usize, threads| hash_file(&file, len as u64, &Budget::new(threads), &mut Vec::new(), |_| Ok(()));
+        let hash = |len: usize, threads| {
+            hash_file(&file, len as u64, &Budget::new(threads), &mut Vec::new(), |_| Ok(()))
+        };
         for len in [0, 1, 1 << 20, 8 << 20, (8 << 20) + 1, 16 << 20, bytes.len()] {
             for threads in [1, 32] {
                 assert_eq!(hash(len, threads).unwrap(), *blake3::hash(&bytes[..len]).as_bytes(), "{len}");

@@ -8,10 +8,11 @@
 
 pub mod fs;
 pub mod hash;
+pub mod lines;
 pub mod lock;
 pub mod os;
 pub mod parallel;
 pub mod record;
 mod text;
 
-pub use text::{count, escape, escape_path, human_bytes};
+pub use text::{count, escape, escape_path, human_bytes, listing};

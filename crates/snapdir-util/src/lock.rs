@@ -2,6 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -28,7 +29,9 @@ pub enum Outcome {
 /// Opens or creates a lock file. NFS locks exclusively only what is open for writing; elsewhere reading will do,
 /// which lets a user lock a file that another owns.
 pub fn open(path: &Path) -> io::Result<File> {
-    let writable = File::options().read(true).write(true).create(true).truncate(false).open(path);
+    // A store may come from someone else, and a symlink in it must not create a file elsewhere.
+    let mut options = File::options();
+    let writable = options.read(true).write(true).create(true).custom_flags(libc::O_NOFOLLOW).open(path);
     writable.or_else(|error| File::open(path).map_err(|_| error))
 }
 

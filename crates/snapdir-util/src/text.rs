@@ -50,6 +50,13 @@ pub fn count(n: u64, noun: &str) -> String {
     format!("{n} {noun}{}", if n == 1 { "" } else { "s" })
 }
 
+/// `head`, and indented below it the first 20 of `total` lines.
+pub fn listing(head: String, total: usize, lines: impl Iterator<Item = String>) -> String {
+    const LISTED: usize = 20;
+    let more = (total > LISTED).then(|| format!("and {} more", total - LISTED));
+    lines.take(LISTED).chain(more).fold(head, |text, line| text + "\n  " + &line)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,6 +1,7 @@
 //! The flags of `fetch`, which `pin` and `restore` share: what to get, what tree to make of it, and how to go about it.
 
 mod limits;
+mod lists;
 mod run;
 mod shape;
 mod source;

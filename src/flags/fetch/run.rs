@@ -20,7 +20,7 @@ pub(crate) struct RunFlags {
     pub(crate) offline: bool,
     /// Download again, even what is finished and unchanged
     #[arg(long)]
-    refresh: bool,
+    pub(crate) refresh: bool,
     /// Drop the progress of an unfinished run
     #[arg(long)]
     restart: bool,

@@ -3,11 +3,12 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use snapdir_core::{ErrorClass, Failure, StoreError};
-use snapdir_fetch::{Origin, Request, Source};
+use snapdir_core::{ErrorClass, Failure};
+use snapdir_fetch::{Origin, Request, Source, parse_parts};
 use snapdir_net::{Client, Url};
 
-use crate::flags::NetFlags;
+use super::RunFlags;
+use super::lists::{ListFlags, read_file};
 use crate::{Context, Result};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -15,8 +16,10 @@ pub(crate) struct SourceFlags {
     /// An http(s), s3 or file URL, a path, or - for standard input. Several make one snapshot of them all
     #[arg(value_name = "SOURCE", value_hint = clap::ValueHint::AnyPath)]
     sources: Vec<OsString>,
+    #[command(flatten)]
+    lists: ListFlags,
     /// One archive that is published in pieces: their URLs or paths in order, or @FILE with one a line
-    #[arg(long, value_name = "URL", num_args = 1.., conflicts_with_all = ["sources", "mirror"], help_heading = "Sources")]
+    #[arg(long, value_name = "URL", num_args = 1.., conflicts_with_all = ["sources", "mirror", "list", "base_url"], help_heading = "Sources")]
     parts: Vec<OsString>,
     /// Another URL with the same bytes (repeatable)
     #[arg(long, value_name = "URL", help_heading = "Sources")]
@@ -46,10 +49,18 @@ fn refuse_destination(typed: &[Source]) -> Result {
 }
 
 impl SourceFlags {
-    /// What to fetch, with the default shape, and a client that sends `--header` to the URLs that were typed. A
-    /// mirror is someone else's server, and gets none.
-    pub(crate) fn request(&self, ctx: &Context, net: &NetFlags) -> Result<(Request, Client)> {
-        let mut sources = Vec::new();
+    /// Whether any of these flags is there.
+    pub(crate) fn is_given(&self) -> bool {
+        [&self.sources, &self.parts, &self.mirror].iter().any(|values| !values.is_empty())
+            || self.sha256.is_some()
+            || self.md5.is_some()
+            || self.lists.is_given()
+    }
+
+    /// What to fetch, with the default shape, and a client that sends `--header` to the URLs that were typed or
+    /// listed. A mirror is someone else's server, and gets none.
+    pub(crate) fn request(&self, ctx: &Context, run: &RunFlags) -> Result<(Request, Client)> {
+        let mut sources = self.lists.listed()?;
         for text in &self.sources {
             sources.push(Source::from(Origin::parse(text)?));
         }
@@ -60,10 +71,12 @@ impl SourceFlags {
             source.parts = parts;
             sources.push(source);
         }
-        let typed: Vec<Url> =
-            sources.iter().flat_map(|source| &source.parts).filter_map(Origin::url).cloned().collect();
-        let client = net.client(ctx, &typed)?;
+        let typed = sources.iter().flat_map(|source| &source.parts).filter_map(Origin::url).cloned();
+        let typed: Vec<Url> = typed.chain(self.lists.urls()?).collect();
+        let client = run.net.client(ctx, &typed)?;
+        self.lists.add_checksums(&mut sources, Some(&client).filter(|_| !run.offline))?;
         let request = match <[Source; 1]>::try_from(sources) {
+            Ok([source]) if self.lists.is_list() => Request::list(vec![self.checked(source)?]),
             Ok([source]) => Request::one(self.checked(source)?),
             Err(none) if none.is_empty() => {
                 return Err(usage(
@@ -106,11 +119,7 @@ impl SourceFlags {
                 parts.push(Origin::parse(part)?);
                 continue;
             };
-            let text = std::fs::read_to_string(path).map_err(StoreError::io("read", path))?;
-            for line in text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
-            {
-                parts.push(Origin::parse(line)?);
-            }
+            parts.extend(read_file(path.as_ref(), parse_parts)?);
         }
         Ok(parts)
     }

@@ -79,7 +79,12 @@ struct Scan<'a> {
 }
 
 impl<'a> Scan<'a> {
-    fn new(root: &'a Path, options: &'a ScanOptions, progress: &'a Progress, writer: Option<&'a dyn StoreWriter>) -> Self {
+    fn new(
+        root: &'a Path,
+        options: &'a ScanOptions,
+        progress: &'a Progress,
+        writer: Option<&'a dyn StoreWriter>,
+    ) -> Self {
         Self { root, options, progress, writer, threads: Budget::new(options.jobs.max(1) as u64) }
     }
 
@@ -109,7 +114,10 @@ impl<'a> Scan<'a> {
         match read {
             Ok(true) => self.progress.files.add((!entry.is_dir()).into()),
             Ok(false) => return Err(changed(&path())),
-            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof || matches!(Errno::from_io_error(&e), Some(Errno::NOENT | Errno::LOOP)) => {
+            Err(e)
+                if e.kind() == io::ErrorKind::UnexpectedEof
+                    || matches!(Errno::from_io_error(&e), Some(Errno::NOENT | Errno::LOOP)) =>
+            {
                 return Err(changed(&path()));
             }
             Err(e) => {

@@ -8,21 +8,21 @@ use crate::error::{Result, usage};
 use crate::format::{Layout, without_archive_suffix, without_codec_suffix};
 use crate::source::{cut_suffix, has_suffix, is_known};
 
-/// The path of a source in a list, if it turns out to have `layout`. The root merges an archive there.
+/// The path of a source in a list, if it turns out to have `layout`.
 pub(crate) fn path_in_list(source: &Source, layout: Layout) -> std::result::Result<TreePath, Failure> {
     let is_archive = !matches!(layout, Layout::Whole | Layout::Compressed(_));
-    if let Some(path) = source.path.clone().filter(|path| is_archive || !path.is_root()) {
+    if let Some(path) = source.path.clone().filter(|path| is_archive || *path != source.folder) {
         return Ok(path);
     }
     let name = source.name().ok_or_else(|| {
         usage(format!("{source} ends in no file name"))
             .with_hint("give it a path, after the URL in a --list file")
     })?;
-    Ok(TreePath::new(match layout {
+    Ok(source.folder.join(&TreePath::new(match layout {
         Layout::Whole => &name,
         Layout::Compressed(_) => cut_suffix(&name, without_codec_suffix),
         _ => cut_suffix(&name, without_archive_suffix),
-    })?)
+    })?)?)
 }
 
 impl Job<'_> {

@@ -81,7 +81,7 @@ impl Job<'_> {
         plan.chunk_size = options.chunk_size.unwrap_or(plan.chunk_size);
         (plan.sync_min_bytes, plan.sync_min_time) =
             (options.checkpoint_min_bytes, options.checkpoint_min_time);
-        plan.scratch = Some(self.workspace.scratch.clone());
+        (plan.scratch, plan.scratch_is_new) = (Some(self.workspace.scratch.clone()), self.workspace.is_new);
         plan.start = latest.map_or(0, |checkpoint| checkpoint.source_offset);
         plan.tail_first = match (latest, self.request.shape.format) {
             (Some(checkpoint), _) => has_index(checkpoint.context.layout),

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::Layout;
-use super::name::Shape;
+use super::name::{Inside, Shape};
 use crate::archive::{ArchiveError, Options, Result, SEVENZ_MAGIC, TAR_BLOCK, looks_like_tar};
 use crate::codec::{Codec, Event, is_skippable, skip_skippable};
 use crate::input::{Cursor, Input};
@@ -80,6 +80,15 @@ impl Probe<'_> {
         match shape {
             Shape::Exactly(layout) => Ok(layout),
             Shape::Codec(codec) => Ok(layout_inside(codec, &self.decoded_head(codec)?.0, false)),
+            Shape::AnyCodec(inside) => Ok(match (inside, self.identify(inside == Inside::Archive)?) {
+                (Inside::File, Found::Layout(found)) => {
+                    found.codec().map_or(Layout::Whole, Layout::Compressed)
+                }
+                (Inside::Archive, Found::Layout(Layout::Compressed(codec))) => Layout::Tar(Some(codec)),
+                (_, Found::Layout(found)) => found,
+                (Inside::Archive, _) => Layout::Tar(self.codec(&self.head()?)?),
+                _ => self.codec(&self.head()?)?.map_or(Layout::Whole, Layout::Compressed),
+            }),
         }
     }
 

@@ -42,13 +42,27 @@ pub(super) enum Shape {
     Exactly(Layout),
     /// A tar if the decoded bytes begin like one, and otherwise one file.
     Codec(Codec),
+    /// Under whichever codec the first bytes show, if any.
+    AnyCodec(Inside),
 }
+
+/// What a source holds once it is decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Inside {
+    Archive,
+    File,
+    Either,
+}
+
+const ANY_CODEC: [(Inside, &str); 3] =
+    [(Inside::Archive, "tar.*"), (Inside::File, "raw.*"), (Inside::Either, "*")];
 
 impl Shape {
     pub(super) fn codec(self) -> Option<Codec> {
         match self {
             Self::Exactly(layout) => layout.codec(),
             Self::Codec(codec) => Some(codec),
+            Self::AnyCodec(_) => None,
         }
     }
 
@@ -83,6 +97,19 @@ impl Format {
         "gzip", "zstd", "xz", "lz4", "bzip2", "lzma",
         "raw", "raw.gz", "raw.zst", "raw.xz", "raw.lz4", "raw.bz2", "raw.lzma",
     ];
+
+    /// The same format under any codec or none, as a lock file keeps it: `tar.*`, `raw.*` or `*`. LZMA stays as it
+    /// is, since it has no magic to be found by.
+    #[must_use]
+    pub fn with_any_codec(self) -> Self {
+        Self(Shape::AnyCodec(match self.0 {
+            shape if shape.codec() == Some(Codec::Lzma) => return self,
+            Shape::Exactly(Layout::Tar(_)) => Inside::Archive,
+            Shape::Exactly(Layout::Compressed(_)) => Inside::File,
+            Shape::Codec(_) => Inside::Either,
+            Shape::Exactly(_) | Shape::AnyCodec(_) => return self,
+        }))
+    }
 }
 
 /// A name that is not among [`Format::NAMES`].
@@ -95,6 +122,9 @@ impl FromStr for Format {
     type Err = UnknownFormat;
 
     fn from_str(name: &str) -> Result<Self, UnknownFormat> {
+        if let Some((inside, _)) = ANY_CODEC.iter().find(|row| row.1 == name) {
+            return Ok(Self(Shape::AnyCodec(*inside)));
+        }
         let name = name.trim_start_matches('.').to_ascii_lowercase();
         let shape = match name.split_once('.').map(|(inner, outer)| (inner, Shape::by_suffix(outer))) {
             None if name == "raw" => Shape::Exactly(Layout::Whole),
@@ -111,6 +141,7 @@ impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (inner, codec) = match self.0 {
             Shape::Codec(codec) => (codec.name(), None),
+            Shape::AnyCodec(inside) => (ANY_CODEC[inside as usize].1, None),
             Shape::Exactly(Layout::Zip) => ("zip", None),
             Shape::Exactly(Layout::SevenZ) => ("7z", None),
             Shape::Exactly(Layout::Tar(codec)) => ("tar", codec),

@@ -2,14 +2,17 @@
 //! finishes leaves a record, so that the next run tries only the others.
 
 mod merge;
+mod parse;
+mod patience;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use snapdir_core::{Diagnose, ErrorClass, Failure, Manifest, ObjectId, StoreError, StoreWriter};
+use snapdir_core::{Failure, ObjectId, StoreError, StoreWriter};
 use snapdir_util::{count, parallel};
 
-use self::merge::{Merger, check_paths};
+pub use self::parse::{Checksums, parse_list, parse_parts};
+use self::patience::Patience;
 use crate::extract::{Event, Job, path_in_list};
 use crate::format::Layout;
 use crate::resume::{Cadence, Finished, Shelf, Workspace};
@@ -20,6 +23,7 @@ use crate::{FetchError, Fetched, Options, Outcome, Reuse, Source};
 struct Round<'a> {
     session: &'a Session<'a>,
     writer: &'a dyn StoreWriter,
+    patience: Patience<'a>,
     /// Whether another run of this list has just ended, so that its records are as good as pending ones.
     just_fetched: bool,
     used_pending: AtomicBool,
@@ -28,7 +32,7 @@ struct Round<'a> {
 
 impl Session<'_> {
     pub(crate) fn fetch_list(&self) -> Result<Fetched, FetchError> {
-        check_paths(self.request)?;
+        merge::check(self.request)?;
         let (key, records) = (self.list_key(), self.records());
         let (writer, workspace) = self.enter(&key)?;
         let keys = || self.request.sources.iter().map(|source| self.key(source));
@@ -40,11 +44,16 @@ impl Session<'_> {
             let round = Round {
                 session: self,
                 writer: &*writer,
+                patience: Patience::new(self.client),
                 just_fetched,
                 used_pending: false.into(),
                 downloaded: false.into(),
             };
-            let manifest = self.check_id(round.run()?, &[]);
+            let merged = merge::merge(&self.request.sources, &round.run()?);
+            let merged = merged.and_then(|tree| Ok(tree.subset(&self.patterns)?));
+            // A source may be mended before the next run, which should then ask.
+            let merged = merged.inspect_err(|_| keys().for_each(|key| records.promote(&key)))?;
+            let manifest = self.check_id(merged, &[]);
             if let Ok(manifest) = &manifest {
                 self.commit(&*writer, manifest)?;
                 records.save(
@@ -77,9 +86,10 @@ impl Session<'_> {
     }
 }
 
-impl Round<'_> {
-    fn run(&self) -> Result<Manifest, Failure> {
-        let Session { request, options, progress, patterns, .. } = self.session;
+impl<'a> Round<'a> {
+    /// The entries of each source, as events.
+    fn run(&self) -> Result<Vec<Vec<u8>>, Failure> {
+        let Session { request, options, progress, .. } = self.session;
         if !request.extracts() {
             progress
                 .files_total
@@ -107,15 +117,14 @@ impl Round<'_> {
 
         let mut results = results.into_inner();
         results.sort_unstable_by_key(|(index, _)| *index);
-        let failures: Vec<_> = results.iter().filter_map(|(_, result)| result.as_ref().err()).collect();
-        if !failures.is_empty() {
-            return Err(summary(&failures, request.sources.len()));
+        let failures: Vec<_> =
+            results.iter().filter_map(|(_, result)| result.as_ref().err().cloned()).collect();
+        if failures.is_empty() {
+            return results.into_iter().map(|(_, result)| result).collect();
         }
-        let mut merger = Merger::default();
-        for (source, (_, events)) in request.sources.iter().zip(results) {
-            merger.add(source, &events?)?;
-        }
-        Ok(merger.finish()?.subset(patterns)?)
+        let all = count(request.sources.len() as u64, "download");
+        let head = format!("{} of {all} failed, so no snapshot was made:", failures.len());
+        Err(Failure::of_all(head, &failures).and_hint("the next run tries only what failed"))
     }
 
     /// The events of a file that patterns leave out, which needs no download.
@@ -130,7 +139,7 @@ impl Round<'_> {
     }
 
     /// The entries of one source, as events.
-    fn fetch(&self, source: &Source, options: &Options) -> Result<Vec<u8>, Failure> {
+    fn fetch(&self, source: &'a Source, options: &Options) -> Result<Vec<u8>, Failure> {
         if let Some(events) = self.left_out(source) {
             return Ok(events);
         }
@@ -149,7 +158,8 @@ impl Round<'_> {
         let earlier = earlier.filter(|_| options.reuse != Reuse::Refresh);
         let workspace = Workspace::acquire(&session.hints, &key, session.progress)?;
         let job = Job { options, ..session.job(source, self.writer, &workspace) };
-        let extracted = job.run(earlier.as_ref().and_then(|record| record.version.clone()))?;
+        let previous = earlier.as_ref().and_then(|record| record.version.clone());
+        let extracted = self.patience.run(source, |client| Job { client, ..job }.run(previous))?;
         let checked = match extracted {
             None => earlier.ok_or_else(|| not_offline(source)).inspect(|record| self.count(record)),
             Some(mut extracted) => {
@@ -167,7 +177,11 @@ impl Round<'_> {
             self.writer.flush()?;
             session.records().save(Shelf::Pending, &key, finished);
         }
-        job.forget()?;
+        // A small file leaves nothing behind, and a list may have a million of them.
+        if workspace.leave() {
+            let workspace = Workspace::acquire(&session.hints, &key, session.progress)?;
+            session.job(source, self.writer, &workspace).forget()?;
+        }
         Ok(checked?.events)
     }
 
@@ -194,21 +208,4 @@ impl Round<'_> {
         let files = Event::decode_all(&record.events).filter_map(|event| event?.object());
         self.session.progress.files.add(files.count() as u64);
     }
-}
-
-/// One error that lists them all. Its class is that of the gravest, so that it is temporary only if all are.
-fn summary(failures: &[&Failure], sources: usize) -> Failure {
-    use ErrorClass::{Changed, Failed, Integrity, NotFound, Usage};
-    let gravest = [Integrity, Changed, NotFound, Usage, Failed]
-        .into_iter()
-        .find_map(|class| failures.iter().find(|f| f.class() == class));
-    let gravest = gravest.unwrap_or(&failures[0]);
-    let mut message = format!(
-        "{} of {} failed, so no snapshot was made:",
-        failures.len(),
-        count(sources as u64, "download")
-    );
-    message.extend(failures.iter().map(|failure| format!("\n  {failure}")));
-    let hints = gravest.hint().into_iter().chain(["the next run tries only what failed".to_owned()]);
-    Failure::new(gravest.class(), message).with_hint(hints.collect::<Vec<_>>().join("\n"))
 }

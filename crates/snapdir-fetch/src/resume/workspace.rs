@@ -50,6 +50,8 @@ pub(crate) struct Workspace {
     pub staging_prefix: String,
     /// Whether another run had the lock first.
     pub waited: bool,
+    /// Whether the scratch folder was made for this run, and so holds nothing of an earlier one.
+    pub is_new: bool,
     /// Holds the lock file. It is the scratch folder too, unless that was moved.
     home: PathBuf,
     _lock: File,
@@ -65,14 +67,15 @@ impl Workspace {
             }
             !progress.is_cancelled()
         };
-        let file = loop {
+        let (file, made_home) = loop {
             // The last holder removes the file and its folder, so a lock counts only on the file that has the name.
             fs::create_dir_all(hints.dir.join("partial")).map_err(StoreError::io("create", &hints.dir))?;
-            let created = fs::create_dir(&home)
-                .or_else(|e| if e.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(e) });
-            let opened = optional(created.and_then(|()| lock::open(&path)))
+            let made = fs::create_dir(&home)
+                .map(|()| true)
+                .or_else(|e| if e.kind() == io::ErrorKind::AlreadyExists { Ok(false) } else { Err(e) });
+            let opened = optional(made.and_then(|made| Ok((lock::open(&path)?, made))))
                 .map_err(StoreError::io("create", &path))?;
-            let Some(file) = opened else {
+            let Some((file, made)) = opened else {
                 // Something else than a folder may have the name.
                 let _ = fs::remove_file(&home);
                 progress.check()?;
@@ -83,7 +86,7 @@ impl Workspace {
             }
             if path.metadata().is_ok_and(|named| file.metadata().is_ok_and(|held| held.ino() == named.ino()))
             {
-                break file;
+                break (file, made);
             }
         };
         let scratch = hints
@@ -92,8 +95,9 @@ impl Workspace {
             .map_or(home.clone(), |(dir, store)| dir.join(format!("snapdir-{store}-{key}")));
         // Users who share a store have hint folders, and so locks, of their own.
         let owner = short_hash(hints.dir.file_name().unwrap_or_default().as_encoded_bytes());
+        let is_new = made_home && !waited && (scratch == home || !scratch.exists());
         let workspace =
-            Self { scratch, staging_prefix: format!("{key}-{owner}-"), waited, home, _lock: file };
+            Self { scratch, staging_prefix: format!("{key}-{owner}-"), waited, is_new, home, _lock: file };
         if workspace.scratch != workspace.home {
             fs::create_dir_all(&workspace.scratch).map_err(StoreError::io("create", &workspace.scratch))?;
         }
@@ -108,6 +112,13 @@ impl Workspace {
     /// Whether an earlier run left anything.
     pub(crate) fn is_used(&self) -> bool {
         list(&self.scratch).is_ok_and(|names| names.iter().any(|name| name != LOCK))
+    }
+
+    /// Unlocks it, and says whether anything may be left to remove. This lists no folder.
+    pub(crate) fn leave(self) -> bool {
+        let (scratch, was_new) = (self.scratch.clone(), self.is_new);
+        drop(self);
+        !was_new || scratch.exists()
     }
 
     /// Removes all scratch files.

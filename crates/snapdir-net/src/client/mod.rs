@@ -75,6 +75,9 @@ pub struct ClientOptions {
     pub headers: Vec<Header>,
     /// A netrc file to take credentials from, such as [`user_netrc`](Self::user_netrc). None by default.
     pub netrc: Option<PathBuf>,
+    /// Set it if the URLs come from someone else, to the origins that the user did choose. Any other then gets only
+    /// a netrc entry that names its host, and only over https or on this machine.
+    pub chosen_origins: Option<Vec<Url>>,
     /// PEM certificates to trust beside the system's.
     pub ca_cert: Option<PathBuf>,
     /// How temporary failures are retried.
@@ -96,6 +99,7 @@ impl Default for ClientOptions {
         Self {
             headers: Vec::new(),
             netrc: None,
+            chosen_origins: None,
             ca_cert: None,
             retry: RetryPolicy::default(),
             stall_timeout: Duration::from_secs(30),
@@ -141,6 +145,14 @@ impl Client {
             None
         });
         Ok(Self(Arc::new(Inner { options, netrc: netrc.unwrap_or_default(), shunned: Mutex::default(), s3 })))
+    }
+
+    /// A client that retries otherwise, and shares this one's connections and rate limit.
+    #[must_use]
+    pub fn with_retry(&self, retry: RetryPolicy) -> Self {
+        let options = ClientOptions { retry, ..self.0.options.clone() };
+        let (netrc, s3) = (self.0.netrc.clone(), self.0.s3.clone());
+        Self(Arc::new(Inner { options, netrc, shunned: Mutex::default(), s3 }))
     }
 
     /// The options in force.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::{NetError, Result};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Entry {
     /// `None` for the `default` entry.
     machine: Option<String>,
@@ -12,7 +12,7 @@ struct Entry {
     password: String,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Netrc(Vec<Entry>);
 
 impl Netrc {

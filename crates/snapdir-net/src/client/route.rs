@@ -152,8 +152,11 @@ impl Route {
             } else {
                 secure || self.url.scheme() != "https"
             };
-        url.credentials()
-            .or_else(|| self.url.credentials().filter(|_| home))
-            .or_else(|| self.client.0.netrc.credentials(url.host(), home).filter(|_| netrc_applies))
+        let chosen = self.client.options().chosen_origins.as_ref();
+        let is_chosen = chosen.is_none_or(|origins| origins.iter().any(|origin| origin.same_origin(url)));
+        let netrc_applies = netrc_applies && (is_chosen || secure || url.is_loopback());
+        url.credentials().or_else(|| self.url.credentials().filter(|_| home)).or_else(|| {
+            self.client.0.netrc.credentials(url.host(), home && is_chosen).filter(|_| netrc_applies)
+        })
     }
 }

@@ -33,7 +33,9 @@ pub(super) fn open(client: &Client, mut plan: Plan) -> Result<Opened> {
     plan.chunk_size = plan.chunk_size.max(1);
     let mut resume = Resume::Fresh;
     if let Some(folder) = plan.scratch.clone() {
-        if let Some(saved) = keeper::load(client, &folder)? {
+        if !plan.scratch_is_new
+            && let Some(saved) = keeper::load(client, &folder)?
+        {
             match Opening::new(client, plan.clone()).resume(&saved) {
                 Ok(Some(download)) => return Ok(Opened::Ready(download)),
                 Ok(None) => client.notice("the bytes saved earlier came from another mirror; starting again"),

@@ -28,6 +28,8 @@ pub struct Plan {
     /// download. Files that are not named `download.*` or `*.spool` are left alone. Without a folder,
     /// what does not fit in memory is downloaded again when it is read.
     pub scratch: Option<PathBuf>,
+    /// The caller has just made that folder, so nothing is looked for in it.
+    pub scratch_is_new: bool,
     /// Where reading will start. With a scratch folder it holds only if the download is resumed, and
     /// is 0 otherwise.
     pub start: u64,
@@ -52,6 +54,7 @@ impl Plan {
             chunk_size: 2 << 20,
             adaptive: true,
             scratch: None,
+            scratch_is_new: false,
             start: 0,
             tail_first: false,
             previous: None,

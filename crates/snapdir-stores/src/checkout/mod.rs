@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use snapdir_core::{
     Diagnose, Entry, ErrorClass, Failure, Level, Manifest, Progress, StoreError, StreamStore,
 };
-use snapdir_util::{escape_path, fs, os, parallel};
+use snapdir_util::{escape_path, fs, listing, os, parallel};
 
 use self::cursor::Folder;
 use self::destination::Destination;
@@ -30,8 +30,6 @@ type Result<T = ()> = std::result::Result<T, StoreError>;
 
 /// The setuid and setgid bits.
 const SET_ID: u32 = 0o6000;
-/// How many paths an error lists.
-const LISTED: usize = 20;
 
 /// How to check out.
 #[derive(Clone, Debug)]
@@ -161,10 +159,4 @@ impl Job<'_> {
             .with_hint("check out onto another file system, or leave them out with `checkout --exclude`")
             .into()
     }
-}
-
-/// `head`, and below it the first of `total` lines.
-fn listing(head: String, total: usize, lines: impl Iterator<Item = String>) -> String {
-    let more = (total > LISTED).then(|| format!("and {} more", total - LISTED));
-    lines.take(LISTED).chain(more).fold(head, |text, line| text + "\n  " + &line)
 }

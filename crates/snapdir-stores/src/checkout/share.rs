@@ -83,7 +83,8 @@ impl Sharing<'_> {
         let name = entry.path.name();
         rustix::fs::linkat(CWD, object, dir, name, AtFlags::empty())
             .inspect_err(|&errno| _ = self.can_link.fetch_and(errno != Errno::XDEV, Relaxed))?;
-        let hash = cursor::open_file(dir, name).and_then(|file| hash_whole(&file, &self.threads, buffer, self.job.progress));
+        let hash = cursor::open_file(dir, name)
+            .and_then(|file| hash_whole(&file, &self.threads, buffer, self.job.progress));
         let right = hash.is_ok_and(|hash| hash == entry.hash);
         if !right {
             rustix::fs::unlinkat(dir, name, AtFlags::empty())?;

@@ -303,7 +303,12 @@ fn hash_one(
 }
 
 /// Hashes a file, counting it as progress.
-pub(super) fn hash_whole(file: &File, threads: &Budget, buffer: &mut Vec<u8>, progress: &Progress) -> io::Result<ObjectId> {
+pub(super) fn hash_whole(
+    file: &File,
+    threads: &Budget,
+    buffer: &mut Vec<u8>,
+    progress: &Progress,
+) -> io::Result<ObjectId> {
     let counted = |len| {
         progress.bytes.add(len);
         Ok(progress.check()?)

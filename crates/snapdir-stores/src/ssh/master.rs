@@ -67,6 +67,10 @@ impl Config {
         );
         overrides
             .extend(self.get("forkafterauthentication").map(|_| "ForkAfterAuthentication=no".to_owned()));
+        // A lock file can name any host, which must not get to act as the user.
+        overrides.push("ForwardAgent=no".to_owned());
+        overrides
+            .extend(self.get("gssapidelegatecredentials").map(|_| "GSSAPIDelegateCredentials=no".to_owned()));
         // ssh keeps milliseconds in 32 bits.
         let seconds = stall.as_secs().clamp(1, 86_400);
         if !stall.is_zero() && self.get("serveraliveinterval").is_none() {
