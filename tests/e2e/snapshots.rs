@@ -89,7 +89,7 @@ fn list_shows_id_tags_size_files_source_and_date() {
     let mut row = sandbox.run(&["list", "--json"]).ok().json()["snapshots"][0].take();
     let created = row["created"].take();
     let source = sandbox.path("v").canonicalize().unwrap();
-    let expected = json!({ "id": SAMPLE_ID, "tags": ["sample"], "size": 22, "files": 5, "source": source, "created": null });
+    let expected = json!({ "id": SAMPLE_ID, "tags": ["sample"], "size": 22, "files": 5, "source": source, "created": null, "incomplete": false });
     assert_eq!(row, expected);
     let date = created.as_str().unwrap();
     sandbox.sh(&format!("test $(($(date +%s) - $(date -d {date} +%s))) -lt 3600")).ok();
