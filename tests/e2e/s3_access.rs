@@ -113,7 +113,10 @@ fn a_public_bucket_is_read_without_keys_and_as_a_web_store() {
         |args: &[&str]| Run::of(without_keys(cloud.command_on(&other, args)).arg("--no-sign-request"));
     assert_eq!(anonymous(&["pull", "@", "v"]).id(), SAMPLE_ID);
     anonymous(&["verify", "--store", "@"]).ok();
-    anonymous(&["push", "v", "@"]).exits(1).says("403");
+    anonymous(&["push", "v", "@"]).ok().says("nothing to send");
+    other.sample("w");
+    fs::write(other.path("w/new"), "new").unwrap();
+    anonymous(&["push", &other.run(&["stage", "w"]).id(), "@"]).exits(1).says("403");
     let web = cloud.url.replace("s3:/", &cloud.proxy.url(""));
     assert_eq!(Sandbox::new().run(&["pull", &web, "v"]).id(), SAMPLE_ID);
 }
