@@ -4,8 +4,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-pub use snapdir_core::ErrorClass as ErrorKind;
-use snapdir_core::{Diagnose, Failure, StoreError};
+use snapdir_core::{Diagnose, ErrorClass, Failure, StoreError};
 
 use crate::Url;
 
@@ -16,7 +15,7 @@ pub type Result<T, E = NetError> = std::result::Result<T, E>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct NetError {
-    kind: ErrorKind,
+    class: ErrorClass,
     message: String,
     hint: Option<String>,
     status: Option<u16>,
@@ -24,9 +23,9 @@ pub struct NetError {
 }
 
 impl NetError {
-    /// An error of the given kind. Control codes in the message are escaped.
-    pub fn new(kind: ErrorKind, message: impl AsRef<str>) -> Self {
-        Self { kind, message: printable(message.as_ref()), hint: None, status: None, retry_after: None }
+    /// An error of the given class. Control codes in the message are escaped.
+    pub fn new(class: ErrorClass, message: impl AsRef<str>) -> Self {
+        Self { class, message: printable(message.as_ref()), hint: None, status: None, retry_after: None }
     }
 
     /// Adds the next step.
@@ -37,14 +36,14 @@ impl NetError {
     }
 
     /// What to do about it.
-    pub fn kind(&self) -> ErrorKind {
-        self.kind
+    pub fn class(&self) -> ErrorClass {
+        self.class
     }
 
     /// The next step for the user.
     pub fn hint(&self) -> Option<String> {
         let again = || "run the same command again to go on from here".to_owned();
-        self.hint.clone().or_else(|| (self.kind == ErrorKind::Temporary).then(again))
+        self.hint.clone().or_else(|| (self.class == ErrorClass::Temporary).then(again))
     }
 
     /// The HTTP status behind the error, if there was one.
@@ -62,22 +61,22 @@ impl NetError {
         error.get_ref()?.downcast_ref()
     }
 
-    /// Adds a reason, if there is one, which makes it an error of this kind.
-    pub(crate) fn because(self, kind: ErrorKind, reason: &str) -> Self {
+    /// Adds a reason, if there is one, which makes it an error of this class.
+    pub(crate) fn because(self, class: ErrorClass, reason: &str) -> Self {
         let reason = if reason.is_empty() { String::new() } else { format!(" ({})", printable(reason)) };
-        Self { kind, message: self.message + &reason, ..self }
+        Self { class, message: self.message + &reason, ..self }
     }
 
     pub(crate) fn temporary(message: impl AsRef<str>) -> Self {
-        Self::new(ErrorKind::Temporary, message)
+        Self::new(ErrorClass::Temporary, message)
     }
 
     pub(crate) fn interrupted() -> Self {
-        Self::new(ErrorKind::Interrupted, "interrupted")
+        Self::new(ErrorClass::Interrupted, "interrupted")
     }
 
     pub(crate) fn changed(url: &Url, how: impl std::fmt::Display) -> Self {
-        Self::new(ErrorKind::Changed, format!("{url} changed while it was read: {how}"))
+        Self::new(ErrorClass::Changed, format!("{url} changed while it was read: {how}"))
             .with_hint("try again once the file on the server has settled")
     }
 
@@ -86,18 +85,18 @@ impl NetError {
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::temporary(message)
                 .with_hint("free some space or choose another --workdir, then run the same command again"),
-            _ => Self::new(ErrorKind::Failed, message).with_hint("check the path and its permissions"),
+            _ => Self::new(ErrorClass::Failed, message).with_hint("check the path and its permissions"),
         }
     }
 
     pub(crate) fn from_status(url: &Url, status: u16, retry_after: Option<Duration>) -> Self {
-        let (kind, hint) = match status {
-            404 | 410 => (ErrorKind::NotFound, Some("check the URL")),
-            401 => (ErrorKind::Failed, Some("give valid credentials with --header, ~/.netrc or in the URL")),
-            403 => (ErrorKind::Failed, Some("check your credentials; a signed URL may have expired")),
-            407 => (ErrorKind::Failed, Some("put the proxy's credentials in http_proxy or https_proxy")),
-            408 | 425 | 429 | 500..=599 => (ErrorKind::Temporary, None),
-            _ => (ErrorKind::Failed, Some("check that the URL is a direct link to the file")),
+        let (class, hint) = match status {
+            404 | 410 => (ErrorClass::NotFound, Some("check the URL")),
+            401 => (ErrorClass::Failed, Some("give valid credentials with --header, ~/.netrc or in the URL")),
+            403 => (ErrorClass::Failed, Some("check your credentials; a signed URL may have expired")),
+            407 => (ErrorClass::Failed, Some("put the proxy's credentials in http_proxy or https_proxy")),
+            408 | 425 | 429 | 500..=599 => (ErrorClass::Temporary, None),
+            _ => (ErrorClass::Failed, Some("check that the URL is a direct link to the file")),
         };
         let reason = reqwest::StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason());
         let mut message = format!("{url}: the server answered {status}");
@@ -107,13 +106,13 @@ impl NetError {
         if let Some(wait) = retry_after {
             message += &format!(" and asks to wait {} s", wait.as_secs());
         }
-        Self { kind, message, hint: hint.map(str::to_owned), status: Some(status), retry_after }
+        Self { class, message, hint: hint.map(str::to_owned), status: Some(status), retry_after }
     }
 }
 
 impl Diagnose for NetError {
-    fn class(&self) -> ErrorKind {
-        self.kind
+    fn class(&self) -> ErrorClass {
+        self.class
     }
 
     fn hint(&self) -> Option<String> {
@@ -129,7 +128,7 @@ impl From<NetError> for Failure {
 
 impl From<NetError> for StoreError {
     fn from(error: NetError) -> Self {
-        if error.kind == ErrorKind::Interrupted { Self::Interrupted } else { Self::Other(error.into()) }
+        if error.class == ErrorClass::Interrupted { Self::Interrupted } else { Self::Other(error.into()) }
     }
 }
 

@@ -28,10 +28,11 @@ mod transport;
 mod url;
 
 pub use bytes::Bytes;
+pub use snapdir_core::ErrorClass;
 
 pub use crate::client::{Client, ClientOptions, Header, Reader};
 pub use crate::download::{Download, Info, Opened, Plan, Resume, Version};
-pub use crate::error::{ErrorKind, NetError, Result};
+pub use crate::error::{NetError, Result};
 pub use crate::headers::Headers;
 pub use crate::observer::{Observer, Silent, Watch};
 pub use crate::rate::RateLimit;

@@ -10,7 +10,7 @@ use crate::{Headers, Result, Url, Watch};
 /// Carries requests for one URL scheme, in HTTP's terms.
 ///
 /// It neither retries, follows redirects nor decompresses. Any status is a response; an error means
-/// that there was none, and is retried if its kind is `Temporary`.
+/// that there was none, and is retried if its class is `Temporary`.
 pub trait Transport: Send + Sync {
     /// Sends a GET and waits for the head of the response, heeding `request.watch`.
     fn send(&self, request: &Request) -> Result<Response>;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::{ErrorKind, NetError, Result};
+use crate::{ErrorClass, NetError, Result};
 
 /// Parameters that grant access by themselves, in lower case and without `-` and `_`.
 const SECRETS: &str = "signature sig xamzsignature xamzcredential xamzsecuritytoken awsaccesskeyid \
@@ -65,7 +65,7 @@ impl Url {
                 let shown = text.rsplit('@').next().and_then(|rest| rest.split('?').next());
                 let shown = shown.filter(|_| !text.contains('?') || text.rfind('@') < text.find('?'));
                 let message = format!("\"{}\" is not a valid URL: {error}", shown.unwrap_or("…"));
-                Err(NetError::new(ErrorKind::Usage, message)
+                Err(NetError::new(ErrorClass::Usage, message)
                     .with_hint("write it as https://host/path, with special characters percent-encoded"))
             }
         }

@@ -9,7 +9,7 @@ use bytes::{Buf, Bytes};
 use flate2::bufread::MultiGzDecoder;
 
 use super::Answer;
-use crate::{Body, ErrorKind, NetError, Result, Url};
+use crate::{Body, ErrorClass, NetError, Result, Url};
 
 const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
 /// Enough of a gzip stream for its header and its first bytes of content.
@@ -31,7 +31,7 @@ pub(super) fn undo(mut answer: Answer, typed: &Url) -> Result<Option<Answer>> {
         }
         "br" | "zstd" | "deflate" | "compress" if !named(&[".br", ".zst", ".tzst", ".zz", ".z"]) => {
             let message = format!("{}: the server compresses with {coding} though asked not to", answer.url);
-            return Err(NetError::new(ErrorKind::Failed, message)
+            return Err(NetError::new(ErrorClass::Failed, message)
                 .with_hint("download it with `curl --compressed`, and fetch that file"));
         }
         _ => return Ok(Some(answer)),
@@ -100,9 +100,9 @@ impl Body for Gunzip {
         let mut piece = vec![0; 128 << 10];
         let count = self.decoder.read(&mut piece).map_err(|error| {
             let cut = error.kind() == io::ErrorKind::UnexpectedEof;
-            let kind = if cut { ErrorKind::Temporary } else { ErrorKind::Integrity };
+            let class = if cut { ErrorClass::Temporary } else { ErrorClass::Integrity };
             let damaged =
-                || NetError::new(kind, format!("{}: the server's gzip is damaged: {error}", self.url));
+                || NetError::new(class, format!("{}: the server's gzip is damaged: {error}", self.url));
             NetError::inside(&error).cloned().unwrap_or_else(damaged)
         })?;
         piece.truncate(count);

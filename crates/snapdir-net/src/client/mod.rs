@@ -25,7 +25,7 @@ use crate::http::Http;
 use crate::observer::sleep;
 use crate::s3::{S3, S3Options};
 use crate::{
-    Backoff, ErrorKind, NetError, Observer, RateLimit, Result, RetryPolicy, Silent, Transport, Url, Watch,
+    Backoff, ErrorClass, NetError, Observer, RateLimit, Result, RetryPolicy, Silent, Transport, Url, Watch,
 };
 
 /// A header of the user's, with the origins that may see it. `Debug` shows no value.
@@ -39,7 +39,7 @@ pub struct Header {
 impl Header {
     /// Reads `Name: value`, to be sent only to the origins of these URLs.
     pub fn parse<'a>(line: &str, origins: impl IntoIterator<Item = &'a Url>) -> Result<Self> {
-        let usage = |message: &str| NetError::new(ErrorKind::Usage, message);
+        let usage = |message: &str| NetError::new(ErrorClass::Usage, message);
         let valid = |(name, value): &(&str, &str)| {
             HeaderName::try_from(*name).is_ok() && HeaderValue::from_bytes(value.as_bytes()).is_ok()
         };
@@ -192,7 +192,7 @@ impl Client {
 
     /// Waits out a temporary failure, or returns it if it is another or the retries are used up.
     pub(crate) fn pause(&self, backoff: &mut Backoff, error: NetError, watch: &Watch) -> Result<()> {
-        let temporary = error.kind() == ErrorKind::Temporary;
+        let temporary = error.class() == ErrorClass::Temporary;
         let Some(delay) = backoff.failed(error.retry_after()).filter(|_| temporary) else {
             return Err(error);
         };

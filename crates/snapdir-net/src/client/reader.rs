@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::{Buf, Bytes};
 
 use super::{Answer, Ask, Client, Route};
-use crate::{Backoff, ByteRange, ErrorKind, NetError, Result, Url, Watch};
+use crate::{Backoff, ByteRange, ErrorClass, NetError, Result, Url, Watch};
 
 impl Client {
     /// Starts to read a file, or a range of it. `None` means that the server has no such file.
@@ -31,7 +31,7 @@ impl Client {
                     (reader.rest.end != u64::MAX).then(|| reader.rest.end.saturating_sub(reader.rest.start));
                 Ok(Some(reader))
             }
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if error.class() == ErrorClass::NotFound => Ok(None),
             Err(error) => Err(error),
         }
     }
@@ -95,7 +95,7 @@ impl Reader {
             }
             if piece.len() > limit - all.len() {
                 let message = format!("{} is longer than the {limit} bytes expected at most", self.route.url);
-                return Err(NetError::new(ErrorKind::Failed, message).with_hint("check the URL"));
+                return Err(NetError::new(ErrorClass::Failed, message).with_hint("check the URL"));
             }
             all.extend_from_slice(&piece);
         }

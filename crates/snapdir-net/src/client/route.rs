@@ -12,7 +12,7 @@ use super::answer::discard;
 use super::cookies::Jar;
 use super::{Answer, Client, encoding};
 use crate::{
-    ByteRange, ErrorKind, Headers, NetError, Request, Response, Result, Url, Watch, parse_retry_after,
+    ByteRange, ErrorClass, Headers, NetError, Request, Response, Result, Url, Watch, parse_retry_after,
 };
 
 const MAX_REDIRECTS: usize = 20;
@@ -47,8 +47,8 @@ impl Route {
             // An expired signature shows as a refusal, or as a page in place of the range.
             match &result {
                 Ok(answer) if answer.status != 200 || !answer.is_page() => return result,
-                Err(error) if error.kind() == ErrorKind::Interrupted => return result,
-                Err(error) if error.kind() == ErrorKind::Temporary => {
+                Err(error) if error.class() == ErrorClass::Interrupted => return result,
+                Err(error) if error.class() == ErrorClass::Temporary => {
                     *self.shortcut.lock() = None;
                     return result;
                 }
@@ -89,21 +89,21 @@ impl Route {
                 }
             }
         }
-        Err(NetError::new(ErrorKind::Failed, format!("{}: more than {MAX_REDIRECTS} redirects", self.url))
+        Err(NetError::new(ErrorClass::Failed, format!("{}: more than {MAX_REDIRECTS} redirects", self.url))
             .with_hint("the server may want a login: see --header and ~/.netrc"))
     }
 
     fn redirect(&self, from: &Url, location: &str) -> Result<Url> {
         // Another scheme's transport would act with the user's credentials at a server's bidding.
         from.join(location).ok().filter(|to| matches!(to.scheme(), "http" | "https")).ok_or_else(|| {
-            NetError::new(ErrorKind::Failed, format!("{} redirects to what is no http(s) URL", self.url))
+            NetError::new(ErrorClass::Failed, format!("{} redirects to what is no http(s) URL", self.url))
                 .with_hint("check that the URL is a direct link to the file")
         })
     }
 
     fn send(&self, url: &Url, shown: &Url, ask: &Ask, watch: &Watch) -> Result<Response> {
         let transport = self.client.options().transports.get(url.scheme()).ok_or_else(|| {
-            NetError::new(ErrorKind::Usage, format!("{shown}: {}:// is not supported", url.scheme()))
+            NetError::new(ErrorClass::Usage, format!("{shown}: {}:// is not supported", url.scheme()))
                 .with_hint("use an http://, https:// or s3:// URL")
         })?;
         let mut headers = self.headers(url);

@@ -34,7 +34,7 @@ use self::source::Standing;
 use self::state::{Lease, Shared, State};
 use self::verify::Depth;
 use crate::client::Answer;
-use crate::{Client, ErrorKind, NetError, Result, Watch};
+use crate::{Client, ErrorClass, NetError, Result, Watch};
 
 /// A source that is downloaded in the background and read by offset, from any number of threads.
 ///
@@ -154,7 +154,7 @@ impl Download {
 
     /// The next piece from `offset`, of any size. It waits for it, and is empty at or past the end.
     ///
-    /// Any offset may be read at any time; what is no longer held is downloaded again. An error of kind
+    /// Any offset may be read at any time; what is no longer held is downloaded again. An error of class
     /// `Changed` means that nothing read so far may be used, and that the scratch folder must be emptied.
     pub fn read_at(&self, offset: u64) -> Result<Bytes> {
         let shared = &*self.shared;
@@ -163,7 +163,7 @@ impl Download {
             if state.closed || shared.client.options().observer.cancelled() {
                 return Err(NetError::interrupted());
             }
-            if let Some(error) = state.error.as_ref().filter(|error| error.kind() == ErrorKind::Changed) {
+            if let Some(error) = state.error.as_ref().filter(|error| error.class() == ErrorClass::Changed) {
                 return Err(error.clone());
             }
             if state.length.is_some_and(|length| offset >= length) {
@@ -195,7 +195,7 @@ impl Download {
         }
         if shared.routes.is_empty() && state.lease_at(offset).is_none() && offset < u64::MAX {
             return Err(NetError::new(
-                ErrorKind::Failed,
+                ErrorClass::Failed,
                 format!("cannot go back to byte {offset} of the input"),
             )
             .with_hint("save the input to a file, and fetch that"));
@@ -269,7 +269,7 @@ impl Download {
     pub fn verify(&self) -> Result<()> {
         let (shared, watch) = (&self.shared, self.shared.client.watch());
         let state = shared.state.lock();
-        if let Some(error) = state.error.as_ref().filter(|error| error.kind() == ErrorKind::Changed) {
+        if let Some(error) = state.error.as_ref().filter(|error| error.class() == ErrorClass::Changed) {
             return Err(error.clone());
         }
         let parts = if state.streaming { 0 } else { state.parts.len() };

@@ -14,7 +14,7 @@ use super::verify::{Depth, print_of};
 use super::worker::MAX_REFUSALS;
 use super::{Download, Info, Opened, Plan, Resume};
 use crate::client::{Answer, Ask, Route};
-use crate::{ByteRange, Client, ErrorKind, NetError, Result, Watch};
+use crate::{ByteRange, Client, ErrorClass, NetError, Result, Watch};
 
 const MAX_WORKERS: usize = 256;
 /// A source of at most this size is read while it is opened, and needs no thread. It is also how much
@@ -22,7 +22,7 @@ const MAX_WORKERS: usize = 256;
 const SMALL: u64 = 256 << 10;
 
 pub(super) fn open(client: &Client, mut plan: Plan) -> Result<Opened> {
-    let usage = |message, hint| Err(NetError::new(ErrorKind::Usage, message).with_hint(hint));
+    let usage = |message, hint| Err(NetError::new(ErrorClass::Usage, message).with_hint(hint));
     if plan.parts.is_empty() {
         return usage("there is nothing to download", "give at least one URL");
     }
@@ -39,7 +39,7 @@ pub(super) fn open(client: &Client, mut plan: Plan) -> Result<Opened> {
             match Opening::new(client, plan.clone()).resume(&saved) {
                 Ok(Some(download)) => return Ok(Opened::Ready(download)),
                 Ok(None) => client.notice("the bytes saved earlier came from another mirror; starting again"),
-                Err(error) if error.kind() == ErrorKind::Changed => {
+                Err(error) if error.class() == ErrorClass::Changed => {
                     client.notice(format!("{error}; starting on the new version"));
                     resume = Resume::Changed;
                 }
@@ -233,11 +233,11 @@ impl Opening {
                         errors.iter().for_each(|error| self.client.notice(format!("{error}; using {url}")));
                         return Ok((source, answer));
                     }
-                    Err(error) if error.kind() == ErrorKind::Interrupted => return Err(error),
+                    Err(error) if error.class() == ErrorClass::Interrupted => return Err(error),
                     Err(error) => errors.push(error),
                 }
             }
-            let hopeful = errors.iter().position(|error| error.kind() == ErrorKind::Temporary);
+            let hopeful = errors.iter().position(|error| error.class() == ErrorClass::Temporary);
             Err(errors.swap_remove(hopeful.unwrap_or(0)))
         })
     }
@@ -289,7 +289,7 @@ impl Opening {
             while answer.next()?.is_some() {}
             if answer.status == 206 {
                 return Err(NetError::new(
-                    ErrorKind::Failed,
+                    ErrorClass::Failed,
                     format!("{}: the server hides its length", answer.url),
                 )
                 .with_hint("download the parts, join them with cat, and fetch the result"));
@@ -334,7 +334,7 @@ impl Opening {
         let mut state = State::new(&plan, Buffer::over(disk), parts, sources);
         if state.parts.len() > 1 && state.length.is_none() {
             return Err(NetError::new(
-                ErrorKind::Failed,
+                ErrorClass::Failed,
                 format!("{}: the parts are too long", plan.parts[0]),
             ));
         }

@@ -10,7 +10,7 @@ use super::buffer::Buffer;
 use super::identity::Part;
 use super::state::{Lease, Shared, State};
 use super::{Download, Info, Plan, spawn};
-use crate::{Client, ErrorKind, NetError, Result};
+use crate::{Client, ErrorClass, NetError, Result};
 
 const BLOCK: usize = 1 << 20;
 /// The least room that a read is given: what a pipe holds.
@@ -63,7 +63,7 @@ impl Shared {
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => {
-                    return Err(NetError::new(ErrorKind::Failed, format!("cannot read the input: {error}")));
+                    return Err(NetError::new(ErrorClass::Failed, format!("cannot read the input: {error}")));
                 }
             }
         }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::identity::Validators;
-use crate::{Backoff, ErrorKind, NetError, RetryPolicy};
+use crate::{Backoff, ErrorClass, NetError, RetryPolicy};
 
 /// After this many different validators for the same bytes, they are taken to mean nothing.
 const MAX_DOUBTS: usize = 8;
@@ -131,7 +131,7 @@ impl Source {
     /// Counts the failure of a request, and gives the rest that it earns, if it is to be retried.
     pub(super) fn failed(&mut self, error: &NetError, attempt: Attempt, now: Instant) -> Option<Duration> {
         self.checked = None;
-        if error.kind() != ErrorKind::Temporary {
+        if error.class() != ErrorClass::Temporary {
             (self.standing, self.given_up) = (Standing::Dropped, Some(error.clone()));
             return None;
         }

@@ -9,7 +9,7 @@ use super::source::{Attempt, Standing, Trust};
 use super::state::{Lease, Shared};
 use super::worker::MAX_REFUSALS;
 use crate::client::{Answer, Ask, Route};
-use crate::{ByteRange, ErrorKind, NetError, Result, Watch};
+use crate::{ByteRange, ErrorClass, NetError, Result, Watch};
 
 /// How often a source without firm validators is checked during a run.
 const CHECK_EVERY: Duration = Duration::from_secs(5);
@@ -133,7 +133,7 @@ impl Shared {
                     state.sources[index].progressed();
                     self.room.notify_all();
                 }
-                Err(error) if error.kind() == ErrorKind::Changed => {
+                Err(error) if error.class() == ErrorClass::Changed => {
                     let text = error.to_string();
                     let how = text.rsplit(": ").next().unwrap_or_default();
                     self.client.notice(format!("dropping the mirror {url}, which has another file: {how}"));

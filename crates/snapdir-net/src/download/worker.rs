@@ -12,7 +12,7 @@ use super::source::{Attempt, Standing};
 use super::state::{Flow, Lease, Shared, State};
 use super::verify::Depth;
 use crate::client::{Answer, Ask};
-use crate::{ByteRange, ErrorKind, NetError, Result, Watch};
+use crate::{ByteRange, ErrorClass, NetError, Result, Watch};
 
 /// This many ranges in a row answered with the whole file end the use of ranges.
 pub(super) const MAX_REFUSALS: u32 = 3;
@@ -249,7 +249,7 @@ impl Shared {
                 state.pace.succeeded(rate, latency);
             }
             Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Changed => self.stop(&mut state, error),
+            Err(error) if error.class() == ErrorClass::Changed => self.stop(&mut state, error),
             Err(error) => self.blame(&mut state, lease.source, lease.attempt, &error),
         }
         if state.length.is_some_and(|length| state.awaited.iter().any(|&offset| offset >= length)) {
@@ -259,7 +259,7 @@ impl Shared {
 
     /// Counts a failure against a source, and ends the download if no source is left.
     pub(super) fn blame(&self, state: &mut State, index: usize, attempt: Attempt, error: &NetError) {
-        if error.kind() == ErrorKind::Interrupted || state.error.is_some() {
+        if error.class() == ErrorClass::Interrupted || state.error.is_some() {
             return;
         }
         let (now, others) = (Instant::now(), state.busy(index));
@@ -293,7 +293,7 @@ impl Shared {
         if state.has_standby(|index| !self.client.shuns(&self.routes[index][0].url)) {
             failed.iter().for_each(|(index, _)| self.client.shun(&self.routes[*index][0].url));
             error =
-                NetError::new(ErrorKind::Changed, format!("{error}, and another mirror has to start over"))
+                NetError::new(ErrorClass::Changed, format!("{error}, and another mirror has to start over"))
                     .with_hint("with --sha256 or --id, one mirror can go on where another stopped");
         }
         self.stop(state, error);

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
-use crate::{Body, ErrorKind, Headers, NetError, Request, Response, Result, Transport, Url, Watch};
+use crate::{Body, ErrorClass, Headers, NetError, Request, Response, Result, Transport, Url, Watch};
 
 const MAX_IDLE_LANES: usize = 64;
 
@@ -134,7 +134,7 @@ pub(crate) fn explain(url: &Url, error: reqwest::Error) -> NetError {
             None => break,
         }
     }
-    let failed = |what: &str| NetError::new(ErrorKind::Failed, format!("{url}: {what}: {cause}"));
+    let failed = |what: &str| NetError::new(ErrorClass::Failed, format!("{url}: {what}: {cause}"));
     match cause.downcast_ref::<rustls::Error>() {
         Some(rustls::Error::InvalidCertificate(_) | rustls::Error::General(_)) => {
             failed("the server's certificate is not trusted")

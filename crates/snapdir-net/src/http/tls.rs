@@ -11,7 +11,7 @@ use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
 use rustls_platform_verifier::Verifier;
 
-use crate::{ErrorKind, NetError, Result};
+use crate::{ErrorClass, NetError, Result};
 
 pub(crate) fn config(ca_cert: Option<&Path>) -> Result<ClientConfig> {
     #[allow(
@@ -23,7 +23,7 @@ pub(crate) fn config(ca_cert: Option<&Path>) -> Result<ClientConfig> {
     let trust = Trust { provider: provider.clone(), extra, platform: OnceLock::new() };
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
-        .map_err(|error| NetError::new(ErrorKind::Failed, format!("cannot set up TLS: {error}")))?;
+        .map_err(|error| NetError::new(ErrorClass::Failed, format!("cannot set up TLS: {error}")))?;
     Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth())
 }
 
@@ -33,7 +33,7 @@ fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
         |certificate: &CertificateDer| rustls::RootCertStore::empty().add(certificate.clone()).is_ok();
     match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
         Ok(certificates) if !certificates.is_empty() && certificates.iter().all(usable) => Ok(certificates),
-        _ => Err(NetError::new(ErrorKind::Usage, format!("{} is not a PEM certificate", path.display()))
+        _ => Err(NetError::new(ErrorClass::Usage, format!("{} is not a PEM certificate", path.display()))
             .with_hint("--ca-cert takes a file of \"BEGIN CERTIFICATE\" blocks")),
     }
 }

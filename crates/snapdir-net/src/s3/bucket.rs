@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use snapdir_util::parallel::Budget;
 
 use super::{Session, source, upload};
-use crate::{Client, ClientOptions, ErrorKind, NetError, Result, RetryPolicy, Silent, Url, Watch};
+use crate::{Client, ClientOptions, ErrorClass, NetError, Result, RetryPolicy, Silent, Url, Watch};
 
 const MAX_DELETE_KEYS: usize = 1000;
 /// A server is silent while it stores what it was sent, and the last bytes may lie long in the socket's buffer.
@@ -65,7 +65,7 @@ impl Bucket {
         let path = percent_decode_str(url.path()).decode_utf8().ok();
         let path = path.filter(|_| url.scheme() == "s3" && !url.expose().contains('?'));
         let Some(path) = path.and_then(|path| Path::parse(path).ok()) else {
-            return Err(NetError::new(ErrorKind::Usage, format!("{url} cannot be a place in a bucket"))
+            return Err(NetError::new(ErrorClass::Usage, format!("{url} cannot be a place in a bucket"))
                 .with_hint("write s3://BUCKET/PREFIX, without '?' or an empty segment"));
         };
         let prefix = if path.is_root() { String::new() } else { format!("{path}/") };
@@ -125,7 +125,7 @@ impl Bucket {
             if more && items.last().map(|last| last.path.as_str()) <= after {
                 let message = format!("{}: the server's listing does not advance", self.url);
                 return Err(
-                    NetError::new(ErrorKind::Failed, message).with_hint("it must support ListObjectsV2")
+                    NetError::new(ErrorClass::Failed, message).with_hint("it must support ListObjectsV2")
                 );
             }
             return Ok(Page { items, more });
@@ -187,7 +187,7 @@ impl Bucket {
 
     fn key(&self, path: &str) -> Result<Path> {
         Path::parse(format!("{}{path}", self.prefix))
-            .map_err(|error| NetError::new(ErrorKind::Usage, format!("{}: {error}", self.url)))
+            .map_err(|error| NetError::new(ErrorClass::Usage, format!("{}: {error}", self.url)))
     }
 
     fn listed(&self, meta: ObjectMeta) -> Listed {

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::S3Options;
 use super::profile::Settings;
 use super::wire::Wire;
-use crate::{ErrorKind, NetError, Result};
+use crate::{ErrorClass, NetError, Result};
 
 /// Keys are renewed this long before they expire.
 const MARGIN: SignedDuration = SignedDuration::from_mins(5);
@@ -51,7 +51,7 @@ pub(super) fn find(settings: &Settings, options: &S3Options, tls: &rustls::Clien
     if let Some(name) = unsupported.iter().find(|name| settings.setting(name).is_some()) {
         let message =
             format!("the AWS profile '{profile}' signs in by {name}, which snapdir cannot do itself");
-        return Err(NetError::new(ErrorKind::Failed, message).with_hint(format!(
+        return Err(NetError::new(ErrorClass::Failed, message).with_hint(format!(
             "use a profile with `credential_process = aws configure export-credentials --profile {profile}`"
         )));
     }
@@ -74,7 +74,7 @@ pub(super) fn find(settings: &Settings, options: &S3Options, tls: &rustls::Clien
         ]);
         return Ok(("the metadata service", Wire::without_proxy(tls)?.build(builder)?.credentials().clone()));
     }
-    Err(NetError::new(ErrorKind::Failed, "there are no credentials for S3").with_hint(
+    Err(NetError::new(ErrorClass::Failed, "there are no credentials for S3").with_hint(
         "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE; pass --no-sign-request for a public \
          bucket, or --instance-metadata to use this machine's cloud role",
     ))
@@ -101,7 +101,7 @@ fn fixed([id, secret, token]: [(String, Option<&str>); 3]) -> Result<Option<AwsC
         (Some(id), Some(secret)) => (id.to_owned(), secret.to_owned()),
         _ => {
             let message = format!("only one of {} and {} is set", id.0, secret.0);
-            return Err(NetError::new(ErrorKind::Failed, message).with_hint("set both, or neither"));
+            return Err(NetError::new(ErrorClass::Failed, message).with_hint("set both, or neither"));
         }
     };
     let keys = AwsCredential { key_id, secret_key, token: token.1.map(str::to_owned) };

@@ -1,7 +1,7 @@
 //! The address at which a bucket answers.
 
 use super::profile::Settings;
-use crate::{ErrorKind, NetError, Result, Url};
+use crate::{ErrorClass, NetError, Result, Url};
 
 /// Refuses a name that could change the meaning of the URL that it goes into.
 fn checked<'a>(name: &'a str, what: &str) -> Result<&'a str> {
@@ -9,7 +9,7 @@ fn checked<'a>(name: &'a str, what: &str) -> Result<&'a str> {
     if plain && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
         return Ok(name);
     }
-    Err(NetError::new(ErrorKind::Usage, format!("'{name}' cannot be the name of {what}"))
+    Err(NetError::new(ErrorClass::Usage, format!("'{name}' cannot be the name of {what}"))
         .with_hint("it may hold only letters, digits, '.', '_' and '-'"))
 }
 
@@ -29,7 +29,7 @@ pub(super) fn base(settings: &Settings, bucket: &str, region: &str) -> Result<St
     let Some((scheme, rest)) =
         url.as_ref().and_then(|url| url.expose().trim_end_matches('/').split_once("://"))
     else {
-        return Err(NetError::new(ErrorKind::Usage, "the S3 endpoint is not a plain http(s) URL")
+        return Err(NetError::new(ErrorClass::Usage, "the S3 endpoint is not a plain http(s) URL")
             .with_hint("set AWS_ENDPOINT_URL, or the profile's endpoint_url, to https://HOST[:PORT]"));
     };
     // A name with a dot is not covered by the service's wildcard certificate.
@@ -43,7 +43,8 @@ pub(super) fn base(settings: &Settings, bucket: &str, region: &str) -> Result<St
         if in_host { format!("{scheme}://{bucket}.{rest}") } else { format!("{scheme}://{rest}/{bucket}") };
     // The signer panics on a URL that either parser refuses.
     Url::parse(&base)?;
-    base.parse::<http::Uri>().map_err(|error| NetError::new(ErrorKind::Usage, format!("{base}: {error}")))?;
+    base.parse::<http::Uri>()
+        .map_err(|error| NetError::new(ErrorClass::Usage, format!("{base}: {error}")))?;
     Ok(base)
 }
 

@@ -25,7 +25,7 @@ use self::profile::Settings;
 use self::refusal::Refusal;
 use self::wire::{EXCHANGE, Exchange, Trouble, Wire};
 use crate::http::{self, Http};
-use crate::{ErrorKind, NetError, RateLimit, Result, Url, Watch};
+use crate::{ErrorClass, NetError, RateLimit, Result, Url, Watch};
 
 /// How to sign in to S3. Keys, region and endpoint come from the `AWS_*` variables and `~/.aws`.
 #[derive(Clone, Default)]
@@ -158,16 +158,16 @@ impl Session {
                 Failed::Other(error) => error,
             };
             // A service that is not there at all is not worth waiting for.
-            let kind = match error.kind() {
-                ErrorKind::Interrupted => return error,
-                ErrorKind::Temporary if error.status().is_some() => ErrorKind::Temporary,
-                _ => ErrorKind::Failed,
+            let kind = match error.class() {
+                ErrorClass::Interrupted => return error,
+                ErrorClass::Temporary if error.status().is_some() => ErrorClass::Temporary,
+                _ => ErrorClass::Failed,
             };
             failed(kind, error.to_string().trim_start_matches(&format!("{url}: ")))
         })?;
         if !credentials::is_plain(&keys.key_id) || !keys.token.as_deref().is_none_or(credentials::is_plain) {
             return Err(failed(
-                ErrorKind::Failed,
+                ErrorClass::Failed,
                 "the key ID or the token holds a blank or another odd character",
             ));
         }
@@ -202,7 +202,7 @@ impl Session {
             (None, error) => {
                 let text = error.to_string();
                 NetError::new(
-                    ErrorKind::Failed,
+                    ErrorClass::Failed,
                     format!("{url}: {}", text.trim_start_matches("Generic S3 error: ")),
                 )
                 .with_hint("check that AWS_ENDPOINT_URL names an S3 server")

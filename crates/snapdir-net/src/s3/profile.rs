@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use snapdir_util::fs::optional;
 
 use super::S3Options;
-use crate::{ErrorKind, NetError, Result};
+use crate::{ErrorClass, NetError, Result};
 
 /// A section's settings. One that is nested, such as `endpoint_url` below `s3 =`, is named `s3.endpoint_url`.
 type Section = HashMap<String, String>;
@@ -36,7 +36,7 @@ impl Settings {
             settings.read("AWS_SHARED_CREDENTIALS_FILE", "credentials")?.remove(&name),
         ];
         if name != "default" && sections.iter().all(Option::is_none) {
-            return Err(NetError::new(ErrorKind::Failed, format!("there is no AWS profile '{name}'"))
+            return Err(NetError::new(ErrorClass::Failed, format!("there is no AWS profile '{name}'"))
                 .with_hint("check AWS_PROFILE against ~/.aws/config and ~/.aws/credentials"));
         }
         settings.profile = sections.into_iter().flatten().flatten().collect();

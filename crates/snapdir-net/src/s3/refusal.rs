@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use serde::Deserialize;
 
-use crate::{ErrorKind, Headers, NetError, Url, parse_retry_after};
+use crate::{ErrorClass, Headers, NetError, Url, parse_retry_after};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
@@ -37,7 +37,7 @@ impl Refusal {
     }
 
     pub(super) fn explain(&self, url: &Url) -> NetError {
-        use ErrorKind::{Failed, NotFound, Temporary};
+        use ErrorClass::{Failed, NotFound, Temporary};
         let keys = "check the keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or in the profile";
         let again = "run the same command again to go on from here";
         let Reason { code, message, .. } = &self.reason;

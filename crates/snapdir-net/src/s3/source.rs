@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 
 use super::refusal::Refusal;
 use super::{Failed, S3, Session, Site};
-use crate::{ErrorKind, Headers, NetError, Request, Response, Result, Transport, Url};
+use crate::{ErrorClass, Headers, NetError, Request, Response, Result, Transport, Url};
 
 /// What a signature wants encoded in a query's value.
 pub(super) const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -19,7 +19,7 @@ impl Transport for S3 {
         check(url)?;
         let query = url.expose().split_once('?').map(|(_, query)| query);
         if query.is_none() && url.path().rsplit('/').next().is_none_or(str::is_empty) {
-            return Err(NetError::new(ErrorKind::Usage, format!("{url} names a folder, not an object"))
+            return Err(NetError::new(ErrorClass::Usage, format!("{url} names a folder, not an object"))
                 .with_hint("write s3://BUCKET/KEY; a store in a bucket is read with `snapdir pull`"));
         }
         let key: Vec<u8> = percent_decode_str(url.path()).collect();
@@ -34,14 +34,14 @@ pub(super) fn check(url: &Url) -> Result<()> {
     if url.credentials().is_none() && url.has_default_port() {
         return Ok(());
     }
-    Err(NetError::new(ErrorKind::Usage, format!("{url}: only a bucket's name can follow s3://")).with_hint(
+    Err(NetError::new(ErrorClass::Usage, format!("{url}: only a bucket's name can follow s3://")).with_hint(
         "put the server in AWS_ENDPOINT_URL, and keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
     ))
 }
 
 fn get(session: &Session, site: &Site, target: &str, request: &Request) -> Result<Response, Failed> {
     let shown = &request.shown;
-    let unfit = |error: &dyn std::fmt::Display| NetError::new(ErrorKind::Usage, format!("{shown}: {error}"));
+    let unfit = |error: &dyn std::fmt::Display| NetError::new(ErrorClass::Usage, format!("{shown}: {error}"));
     let url = Url::parse(&format!("{}{target}", site.base))?;
     let mut signed = HttpRequest::new(HttpRequestBody::empty());
     *signed.uri_mut() = url.expose().parse().map_err(|error| unfit(&error))?;

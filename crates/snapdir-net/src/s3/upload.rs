@@ -20,7 +20,7 @@ use snapdir_util::{human_bytes, parallel, record};
 
 use super::Bucket;
 use super::source::RESERVED;
-use crate::{ErrorKind, NetError, Result, Url};
+use crate::{ErrorClass, NetError, Result, Url};
 
 pub(super) const MEMORY_BYTES: u64 = 64 << 20;
 /// Above the service's least, 5 MiB.
@@ -98,7 +98,7 @@ impl Bucket {
         let len = file.metadata().map_err(unreadable)?.len();
         let size = part_size(len).ok_or_else(|| {
             NetError::new(
-                ErrorKind::Failed,
+                ErrorClass::Failed,
                 format!("{} is more than S3 takes as one object", human_bytes(len)),
             )
         })?;
@@ -161,7 +161,7 @@ impl Bucket {
         }) {
             // An attempt whose answer was lost may have joined them.
             Err(error) if error.status() == Some(404) && self.head(path)?.is_none() => Err(error
-                .because(ErrorKind::Temporary, "the upload was aborted")
+                .because(ErrorClass::Temporary, "the upload was aborted")
                 .with_hint("run the command again")),
             Err(error) if error.status() != Some(404) => Err(error),
             _ => Ok(()),
@@ -186,7 +186,7 @@ impl Bucket {
             let page: Uploads =
                 quick_xml::de::from_reader(&body.into_vec(32 << 20)?[..]).map_err(|error| {
                     NetError::new(
-                        ErrorKind::Failed,
+                        ErrorClass::Failed,
                         format!("{}: cannot read the list of uploads: {error}", self.url),
                     )
                 })?;

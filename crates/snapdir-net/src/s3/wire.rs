@@ -17,7 +17,7 @@ use object_store::{ClientOptions, RetryConfig};
 use parking_lot::Mutex;
 
 use super::refusal::Refusal;
-use crate::{ErrorKind, Headers, NetError, RateLimit, Result};
+use crate::{ErrorClass, Headers, NetError, RateLimit, Result};
 
 /// A body goes out in pieces of this size, each a sign of life.
 const PIECE_BYTES: usize = 128 << 10;
@@ -88,7 +88,7 @@ impl Wire {
     pub(super) fn build(&self, builder: AmazonS3Builder) -> Result<AmazonS3> {
         let once = RetryConfig { max_retries: 0, ..RetryConfig::default() };
         let built = builder.with_http_connector(self.clone()).with_retry(once).build();
-        built.map_err(|error| NetError::new(ErrorKind::Failed, format!("cannot set up S3: {error}")))
+        built.map_err(|error| NetError::new(ErrorClass::Failed, format!("cannot set up S3: {error}")))
     }
 }
 

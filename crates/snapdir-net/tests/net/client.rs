@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use snapdir_net::{
-    Bytes, Client, ClientOptions, ErrorKind, Header, Headers, NetError, Plan, Response, Transport,
+    Bytes, Client, ClientOptions, ErrorClass, Header, Headers, NetError, Plan, Response, Transport,
 };
 use snapdir_testkit::http::{Reply, Server};
 use snapdir_testkit::nginx::Nginx;
@@ -54,7 +54,7 @@ fn get_never_joins_two_versions() {
         Server::start(|request| noise(request.index as u64, 9 * KIB).reply(request).cut_after(5 * KIB));
     let mut reader = User::new().client.get(&url(server.url("/")), None).unwrap().unwrap();
     let error = reader.read_to_end(&mut Vec::new()).unwrap_err();
-    assert_eq!(NetError::inside(&error).unwrap().kind(), ErrorKind::Changed);
+    assert_eq!(NetError::inside(&error).unwrap().class(), ErrorClass::Changed);
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn redirects_end_somewhere_on_the_web() {
     for (location, words) in [("/", "redirects"), ("file://host/etc/passwd", "no http(s) URL")] {
         let server = Server::start(move |_| Reply::redirect(location));
         let error = User::new().get(&server.url("/")).unwrap_err();
-        assert!(error.kind() == ErrorKind::Failed && error.to_string().contains(words), "{error}");
+        assert!(error.class() == ErrorClass::Failed && error.to_string().contains(words), "{error}");
     }
 }
 
@@ -138,11 +138,14 @@ fn a_private_certificate_is_trusted_only_when_named_and_for_its_own_host() {
         [(User::new(), &address), (trusting(&other), &address), (trusting(&nginx), &misnamed)]
     {
         let error = user.get(address).unwrap_err();
-        assert!(error.kind() == ErrorKind::Failed && error.hint().unwrap().contains("--ca-cert"), "{error}");
+        assert!(
+            error.class() == ErrorClass::Failed && error.hint().unwrap().contains("--ca-cert"),
+            "{error}"
+        );
     }
     let mut options = ClientOptions::default();
     options.ca_cert = Some(root.path().join("file"));
-    assert_eq!(Client::new(options).unwrap_err().kind(), ErrorKind::Usage);
+    assert_eq!(Client::new(options).unwrap_err().class(), ErrorClass::Usage);
 }
 
 /// The environment belongs to a process, so the test runs itself again in one of its own.
@@ -180,5 +183,5 @@ fn a_caller_can_bring_a_transport_for_its_own_scheme() {
     let plan = Plan::new([url("echo://bucket/key")]);
     let user = User::with(|options| drop(options.transports.insert("echo".into(), Arc::new(Echo))));
     assert_eq!(user.fetch(&plan).unwrap(), b"/key");
-    assert_eq!(User::new().fetch(&plan).unwrap_err().kind(), ErrorKind::Usage);
+    assert_eq!(User::new().fetch(&plan).unwrap_err().class(), ErrorClass::Usage);
 }

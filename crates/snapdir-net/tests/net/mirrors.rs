@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use snapdir_net::{ErrorKind, Plan, Resume};
+use snapdir_net::{ErrorClass, Plan, Resume};
 use snapdir_testkit::http::{Content, Reply, Server};
 
 use crate::support::*;
@@ -69,7 +69,7 @@ fn otherwise_one_mirror_serves_the_whole_file() {
     let (content, user) = (noise(1, MIB), User::new());
     let (primary, mirror) = (dying(&content), retagged(&content));
     let plan = mirrored(&primary, &mirror);
-    assert_eq!(user.fetch(&plan).unwrap_err().kind(), ErrorKind::Changed);
+    assert_eq!(user.fetch(&plan).unwrap_err().class(), ErrorClass::Changed);
     assert!(mirror.bytes_sent() < 32 * KIB as u64);
     user.expect(&plan, &content);
     assert!(mirror.bytes_sent() > MIB as u64);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
-use snapdir_net::{Download, ErrorKind, Plan, RateLimit};
+use snapdir_net::{Download, ErrorClass, Plan, RateLimit};
 use snapdir_testkit::http::{Content, Reply, Server};
 
 use crate::support::*;
@@ -159,7 +159,7 @@ fn a_missing_part_is_named_before_anything_is_read() {
     });
     let error =
         User::new().try_open(&Plan::new(["/a.aa", "/a.ab"].map(|path| url(server.url(path))))).unwrap_err();
-    assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains("/a.ab"), "{error}");
+    assert!(error.class() == ErrorClass::NotFound && error.to_string().contains("/a.ab"), "{error}");
 }
 
 #[test]
@@ -183,7 +183,7 @@ fn cancelling_interrupts_a_stalled_read_and_what_came_is_kept() {
         let reader = scope.spawn(|| read(&download, 0..MIB));
         eventually(|| user.downloaded() == 40 * KIB);
         user.log.cancel.store(true, SeqCst);
-        assert_eq!(reader.join().unwrap().unwrap_err().kind(), ErrorKind::Interrupted);
+        assert_eq!(reader.join().unwrap().unwrap_err().class(), ErrorClass::Interrupted);
     });
     eventually(|| user.log.open.load(SeqCst) == 0);
     download.flush().unwrap();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use snapdir_net::{ErrorKind, Plan, Resume};
+use snapdir_net::{ErrorClass, Plan, Resume};
 use snapdir_testkit::http::{Content, Reply, Server};
 use tempfile::TempDir;
 
@@ -159,7 +159,7 @@ fn without_ranges_one_changed_byte_is_caught() {
     let mut bytes = content.bytes().to_vec();
     bytes[777_777] ^= 1;
     content.swap(bytes);
-    assert_eq!(User::new().fetch(&plan).unwrap_err().kind(), ErrorKind::Changed);
+    assert_eq!(User::new().fetch(&plan).unwrap_err().class(), ErrorClass::Changed);
 }
 
 #[test]
@@ -169,7 +169,7 @@ fn a_full_disk_is_temporary_and_names_the_path() {
     let download = User::new().open(&in_folder(plan(&server), &folder));
     std::os::unix::fs::symlink("/dev/full", folder.path().join("0.spool")).unwrap();
     let error = download.flush().unwrap_err();
-    assert!(error.kind() == ErrorKind::Temporary && error.to_string().contains("0.spool"), "{error}");
+    assert!(error.class() == ErrorClass::Temporary && error.to_string().contains("0.spool"), "{error}");
 }
 
 #[test]
@@ -180,7 +180,7 @@ fn the_epoch_lasts_as_long_as_the_saved_state() {
     let unsaved = user.open(&plan).epoch();
     let download = user.open(&plan);
     download.stop();
-    assert_eq!(download.read_at(0).unwrap_err().kind(), ErrorKind::Interrupted);
+    assert_eq!(download.read_at(0).unwrap_err().class(), ErrorClass::Interrupted);
     assert_eq!(download.spooled(), 0);
     download.flush().unwrap();
     assert_eq!(download.spooled(), KIB as u64);
@@ -199,7 +199,7 @@ fn stopping_ends_a_read_that_waits() {
         let reader = scope.spawn(|| read(&download, 0..MIB));
         eventually(|| user.downloaded() == 4 * KIB);
         download.stop();
-        assert_eq!(reader.join().unwrap().unwrap_err().kind(), ErrorKind::Interrupted);
+        assert_eq!(reader.join().unwrap().unwrap_err().class(), ErrorClass::Interrupted);
     });
 }
 
@@ -215,7 +215,10 @@ fn a_login_page_in_place_of_the_rest_costs_nothing_that_was_saved() {
         let mut expired = plan.clone();
         expired.parts = vec![url(server.url("/file?token=expired"))];
         let error = User::with(|options| options.retry.retries = 1).try_open(&expired).unwrap_err();
-        assert!(error.kind() == ErrorKind::Temporary && error.to_string().contains("instead of"), "{error}");
+        assert!(
+            error.class() == ErrorClass::Temporary && error.to_string().contains("instead of"),
+            "{error}"
+        );
         assert!(finish(&plan, &content, Resume::Resumed).downloaded() < MIB + 32 * KIB);
     }
 }

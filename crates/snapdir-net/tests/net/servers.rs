@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use snapdir_net::{ErrorKind, Plan};
+use snapdir_net::{ErrorClass, Plan};
 use snapdir_testkit::http::{Content, Reply, Server};
 use snapdir_testkit::nginx::Nginx;
 
@@ -84,7 +84,7 @@ fn status_416_before_the_end_means_changed() {
         0 => content.reply(request),
         _ => Reply::new(416, "").header("Content-Range", "bytes */5"),
     });
-    assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().kind(), ErrorKind::Changed);
+    assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().class(), ErrorClass::Changed);
 }
 
 #[test]
@@ -192,7 +192,7 @@ fn without_progress_the_retries_run_out() {
     let server =
         serve(&noise(1, MIB), |content, request| content.reply(&request.without("range")).cut_after(KIB));
     let error = User::with(|options| options.retry.retries = 2).fetch(&plan(&server)).unwrap_err();
-    assert_eq!((error.kind(), server.requests().len()), (ErrorKind::Temporary, 3));
+    assert_eq!((error.class(), server.requests().len()), (ErrorClass::Temporary, 3));
 }
 
 #[test]
@@ -224,7 +224,7 @@ fn a_page_in_place_of_the_file_can_be_told_by_status_and_type() {
 
 #[test]
 fn refusals_fail_at_once_and_other_statuses_are_retried() {
-    use ErrorKind::{Failed, NotFound, Temporary};
+    use ErrorClass::{Failed, NotFound, Temporary};
     for (status, kind, requests) in [
         (401, Failed, 1),
         (403, Failed, 1),
@@ -235,7 +235,7 @@ fn refusals_fail_at_once_and_other_statuses_are_retried() {
     ] {
         let server = Server::start(move |_| Reply::new(status, "no"));
         let error = User::with(|options| options.retry.retries = 2).fetch(&plan(&server)).unwrap_err();
-        assert_eq!((error.kind(), server.requests().len()), (kind, requests));
+        assert_eq!((error.class(), server.requests().len()), (kind, requests));
         assert!(
             error.to_string().contains(&format!("answered {status}")) && error.hint().is_some(),
             "{error}"

@@ -1,6 +1,6 @@
 //! A source that changes during a run, or between two finished ones.
 
-use snapdir_net::{Download, ErrorKind, Opened, Plan};
+use snapdir_net::{Download, ErrorClass, Opened, Plan};
 use snapdir_testkit::http::{Content, Reply, Request, Server};
 
 use crate::support::*;
@@ -18,7 +18,7 @@ fn a_change_during_a_run_is_an_error_whatever_the_validators() {
             let (old, new) = (noise(1, MIB), noise(2, length));
             let server =
                 Server::start(move |request| manner(if request.index < from { &old } else { &new }, request));
-            assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().kind(), ErrorKind::Changed);
+            assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().class(), ErrorClass::Changed);
         }
     }
 }
@@ -43,7 +43,7 @@ fn a_write_after_the_start_is_a_change_even_if_the_samples_agree() {
         let reply = content.reply_tagged(request, etag).header("Date", "Mon, 07 Nov 1994 08:00:00 GMT");
         reply.header("Last-Modified", format!("{day} Nov 1994 08:00:00 GMT"))
     });
-    assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().kind(), ErrorKind::Changed);
+    assert_eq!(User::new().fetch(&plan(&server)).unwrap_err().class(), ErrorClass::Changed);
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn verify_tells_a_changed_source() {
     read(&download, 0..MIB).unwrap();
     download.verify().unwrap();
     content.swap(snapdir_testkit::noise(2, MIB));
-    assert_eq!(download.verify().unwrap_err().kind(), ErrorKind::Changed);
+    assert_eq!(download.verify().unwrap_err().class(), ErrorClass::Changed);
 }
 
 #[test]
