@@ -10,6 +10,7 @@ use crate::support::mounted::Mounted;
 use crate::support::{Run, Sandbox};
 
 const KILLS: usize = 100;
+const RESUMES: usize = 10;
 /// After this many kills in a row, a fetch may finish.
 const IN_A_ROW: usize = 6;
 
@@ -35,26 +36,28 @@ fn survives_kills(name: &'static str) {
     let mut clean = timed(|| data.fetch(&server, &[]).prints(&data.id));
     let mut rng = fastrand::Rng::with_seed(snapdir_testkit::seed());
     let (mut kills, mut resumes) = (0, 0);
-    while kills < KILLS {
+    // On a busy machine, more kills may be needed for enough of them to fall after a checkpoint.
+    while kills < KILLS || resumes < RESUMES {
+        assert!(kills < 10 * KILLS, "only {resumes} of {kills} kills fell after a checkpoint");
         data.remove_store();
         let flags: &[&str] = if rng.bool() { &["--sha256", &sha256] } else { &[] };
         for turn in 0..IN_A_ROW {
             let child = data.command(&server, flags).spawn().unwrap();
-            std::thread::sleep(clean.mul_f64(rng.f64() * 0.6));
+            std::thread::sleep(clean.mul_f64(rng.f64() * 0.9));
             let run = kill(child);
             resumes += usize::from(run.stderr.contains("resuming"));
             assert!(!run.stderr.contains("changed while"), "{run:?}");
             if run.code.is_some() {
                 run.ok().prints(&data.id);
-                // The machine was busier when it was timed.
-                clean = if turn == 0 { clean / 2 } else { clean };
+                // The load of the machine changes, so the time follows what first runs show.
+                clean = if turn == 0 { clean.mul_f64(0.8) } else { clean };
                 break;
             }
+            clean = if turn + 1 == IN_A_ROW { clean.mul_f64(1.1) } else { clean };
             kills += 1;
         }
         resumes += usize::from(data.expect(&server, flags).stderr.contains("resuming"));
     }
-    assert!(resumes > 0, "no kill fell after a checkpoint");
 }
 
 macro_rules! kill_tests {

@@ -1,12 +1,14 @@
 //! The flags that say where bytes come from, and with which credentials.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use snapdir_testkit::http::{Content, Reply, Server};
 use snapdir_testkit::nginx::Nginx;
 
 use crate::support::Sandbox;
-use crate::support::dataset::{Dataset, KIB, MIB};
+use crate::support::dataset::{Dataset, KIB, MIB, sent_during};
 
 #[test]
 fn workers_and_chunk_size_shape_the_requests() {
@@ -57,12 +59,54 @@ fn mirrors_with_other_etags_are_combined_only_under_a_hash() {
         let mirror = data.serve(|content, request| content.reply_tagged(request, "\"another\""));
         let run = data.expect(&dying, &[flags, &["--mirror", &data.url(&mirror)]].concat());
         assert_eq!(
-            mirror.bytes_sent() as usize >= size && run.stderr.contains("start over"),
+            mirror.bytes_sent() as usize >= size && run.stderr.contains("starting over"),
             flags.is_empty()
         );
         assert!(!run.stderr.contains("new version"), "{run:?}");
         data.remove_store();
     }
+}
+
+#[test]
+fn one_mirror_after_another_may_fail() {
+    let data = Dataset::new("v.tar");
+    let failing = |etag: &'static str, from: usize| {
+        data.serve(move |content, request| match request.range(usize::MAX) {
+            Some(range) if range.start > from && range.len() > 4 * KIB => Reply::new(404, ""),
+            _ => content.reply_tagged(request, etag).throttle(4_000_000),
+        })
+    };
+    let servers = [failing("\"a\"", MIB), failing("\"b\"", MIB), failing("\"c\"", usize::MAX)];
+    data.expect(&servers[0], &["--mirror", &data.url(&servers[1]), "--mirror", &data.url(&servers[2])]);
+}
+
+#[test]
+fn progress_is_not_given_up_for_a_mirror_during_an_outage_or_after_one_refusal() {
+    let data = Dataset::new("v.tar.gz");
+    let (half, [down, refusals]) = (data.size() / 2, [0; 2].map(|n| Arc::new(AtomicUsize::new(n))));
+    let (is_down, to_refuse) = (down.clone(), refusals.clone());
+    let mirror = data.serve(move |content, request| match is_down.load(SeqCst) {
+        1 => Reply::new(502, ""),
+        _ => content.reply_tagged(request, "\"another\""),
+    });
+    let goes_down = down.clone();
+    let primary = data.serve(move |content, request| {
+        if request.range(usize::MAX).is_some_and(|range| range.start > half && range.len() > 4 * KIB) {
+            goes_down.fetch_max(1, SeqCst);
+        }
+        let refuses = to_refuse.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
+        if refuses || goes_down.load(SeqCst) == 1 {
+            Reply::new(502, "")
+        } else {
+            content.reply(request).throttle(4_000_000)
+        }
+    });
+    let flags = ["--mirror", &data.url(&mirror), "--retries", "1", "--workers", "1"];
+    data.fetch(&primary, &flags).exits(75).says("answered 502");
+    down.store(2, SeqCst);
+    refusals.store(1, SeqCst);
+    let sent = sent_during(&primary, || data.expect(&primary, &flags).says("resuming"));
+    assert!(sent + (mirror.bytes_sent() as usize) < half + 200 * KIB, "{sent}");
 }
 
 #[test]

@@ -56,9 +56,10 @@ fn a_hint_that_is_damaged_or_gone_is_dropped_with_a_notice() {
         ("rm $(find ../store -name 'download.*')".into(), "dropped the saved progress"),
         ("sed -i '1s/download 1/download 9/' $(find ../store -name 'download.*')".into(), "in a format"),
         ("rm -rf ../store/.packs".into(), "objects that it names are gone"),
-        ("rm $(find ../store -path '*/staging/*' -type f)".into(), "that file starts over"),
+        ("rm $(find ../store -path '*/.staging/*' -type f)".into(), "that file starts over"),
     ] {
         let server = data.cut_short(&[]);
+        assert!(data.scratch().contains("/.staging/") && data.scratch().contains("/partial/"));
         data.sandbox.sh(&damage).ok();
         data.expect(&server, &[]).says(notice);
         data.remove_store();
@@ -79,11 +80,12 @@ fn a_checkpoint_of_a_newer_format_is_dropped() {
 
 #[test]
 fn damaged_bytes_of_an_earlier_run_are_fetched_again() {
-    for (name, files) in [("big", "*/staging/*"), ("v.tar.gz", "*/staging/*"), ("v.tar.zst", "*.spool")] {
+    for (name, files) in [("big", "*/.staging/*"), ("v.tar.gz", "*/.staging/*"), ("v.tar.zst", "*.spool")] {
         let data = Dataset::new(name);
         let server = data.cut_short(&[]);
-        let largest = format!("$(ls -S $(find ../store -path '{files}' -type f) | head -1)");
-        data.sandbox.sh(&format!("printf XXXX | dd of={largest} bs=1 seek=5000 conv=notrunc")).ok();
+        let large = data.sandbox.sh(&format!("find ../store -path '{files}' -size +500k")).ok().stdout;
+        let large = large.lines().next().expect("nothing was kept");
+        data.sandbox.sh(&format!("printf XXXX | dd of={large} bs=1 seek=5000 conv=notrunc")).ok();
         data.expect(&server, &[]);
     }
 }
@@ -167,7 +169,7 @@ fn a_full_disk_exits_75_with_the_path_and_the_fetch_goes_on_once_there_is_room()
         let data = Dataset::new(name);
         let server = data.serve(|content, request| content.reply(request).throttle(1_000_000));
         disk.sh("rm -rf mnt/place; fallocate -l 1500K mnt/room; cat /dev/zero >mnt/filler || :; sync -f mnt; rm mnt/room; sync -f mnt").ok();
-        data.fetch(&server, &[flag, &place]).exits(75).says(&place).says("No space left");
+        data.fetch(&server, &[flag, &place]).exits(75).says(&place).says("free some space");
         disk.sh("rm mnt/filler; sync -f mnt").ok();
         let sent = sent_during(&server, || assert_eq!(data.fetch(&server, &[flag, &place]).id(), data.id));
         assert!(sent < data.size(), "{name}: {sent}");

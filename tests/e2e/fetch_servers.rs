@@ -93,7 +93,7 @@ fn a_different_etag_on_each_node() {
         let server = data.serve(move |content, request| {
             content.reply_tagged(request, &format!("\"{}\"", request.index % nodes))
         });
-        assert!(!data.expect(&server, &[]).stderr.contains("new version"));
+        assert!(!data.expect(&server, &[]).says("the sampled bytes agree").stderr.contains("new version"));
     }
 }
 
@@ -167,7 +167,8 @@ fn cuts_and_stalls_are_survived_as_long_as_bytes_arrive() {
 fn nginx_that_allows_one_connection() {
     let data = Dataset::new("v.tar");
     for status in [429, 503] {
-        let directives = format!("limit_conn all 1; limit_conn_status {status}; limit_rate 2m;");
+        // nginx sends a second's worth at once, so only a chunk larger than that keeps its connection busy.
+        let directives = format!("limit_conn all 1; limit_conn_status {status}; limit_rate 1m;");
         let nginx = Nginx::with(&data.sandbox.path(""), &directives);
         assert_eq!(data.sandbox.run(&["fetch", &nginx.url("/v.tar")]).id(), data.id);
         let refusals = nginx.log().iter().filter(|logged| logged.status == status).count();
@@ -223,8 +224,12 @@ fn a_source_that_changes_once_is_read_anew_and_twice_exits_5() {
         let (old, new) = (Dataset::new(name), Dataset::within(Sandbox::new(), name, 2));
         for manner in manners {
             let versions = [old.content.clone(), new.content.clone()];
-            let both = versions.clone();
-            let restless = Server::start(move |request| manner(&both[request.index / 5 % 2], request));
+            let (both, changes) = (versions.clone(), AtomicUsize::new(0));
+            let restless = Server::start(move |request| {
+                let midway = request.range(usize::MAX) == Some(1024 * KIB..1280 * KIB);
+                changes.fetch_add(midway.into(), SeqCst);
+                manner(&both[changes.load(SeqCst) % 2], request)
+            });
             new.fetch(&restless, &["--workers", "1"]).exits(5).says("changed");
             new.assert_no_snapshot();
             let once =

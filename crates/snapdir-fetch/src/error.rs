@@ -81,6 +81,8 @@ pub(crate) fn usage(message: impl Into<String>) -> Failure {
 pub(crate) enum Cause {
     /// The network, the disk, a limit or the user. The next run goes on from here.
     Circumstances,
+    /// One mirror. Another is left to try, and only if that one answers may the progress have to go.
+    Mirror,
     /// The content. Going on from here would fail the same way, even if the source were mended.
     Content,
     /// The saved progress itself. Starting afresh will work.
@@ -99,6 +101,11 @@ pub(crate) type Result<T> = std::result::Result<T, Stop>;
 impl Stop {
     pub(crate) fn content(failure: Failure) -> Self {
         Self { failure, cause: Cause::Content }
+    }
+
+    pub(crate) fn keeps_progress(&self) -> bool {
+        matches!(self.cause, Cause::Circumstances | Cause::Mirror)
+            && self.failure.class() != ErrorClass::Changed
     }
 
     pub(crate) fn hints(why: impl ToString) -> Self {

@@ -91,6 +91,10 @@ impl NetError {
 
     pub(crate) fn from_status(url: &Url, status: u16, retry_after: Option<Duration>) -> Self {
         let (class, hint) = match status {
+            202 => (
+                ErrorClass::Temporary,
+                Some("it may be preparing the file, or want a browser; try again later"),
+            ),
             404 | 410 => (ErrorClass::NotFound, Some("check the URL")),
             401 => (ErrorClass::Failed, Some("give valid credentials with --header, ~/.netrc or in the URL")),
             403 => (ErrorClass::Failed, Some("check your credentials; a signed URL may have expired")),

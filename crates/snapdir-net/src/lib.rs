@@ -14,6 +14,36 @@
 //! }
 //! # Ok::<(), snapdir_net::NetError>(())
 //! ```
+//!
+//! A transport of your own answers single requests in HTTP's terms, for a new scheme or in place of the built-in
+//! client. Retries, the rate limit, parallel ranges and resuming come on top of it. This one ignores ranges, as a
+//! server may:
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use snapdir_net::{Bytes, Client, ClientOptions, Download, Headers, Opened, Plan, Request, Response, Transport};
+//!
+//! struct Greeter;
+//!
+//! impl Transport for Greeter {
+//!     fn send(&self, request: &Request) -> snapdir_net::Result<Response> {
+//!         let body = Bytes::from(format!("hello, {}", request.url.host()));
+//!         let mut headers = Headers::default();
+//!         headers.push("content-length", body.len().to_string());
+//!         Ok(Response::new(200, headers, body))
+//!     }
+//! }
+//!
+//! let mut options = ClientOptions::default();
+//! options.transports.insert("greet".into(), Arc::new(Greeter));
+//! let plan = Plan::new(["greet://world/".parse()?]);
+//! let Opened::Ready(download) = Download::open(&Client::new(options)?, plan)? else {
+//!     unreachable!("the plan names no earlier version")
+//! };
+//! assert_eq!(download.read_at(7)?, "world");
+//! # Ok::<(), snapdir_net::NetError>(())
+//! ```
 
 mod client;
 mod download;
@@ -34,9 +64,11 @@ pub use crate::client::{Client, ClientOptions, Header, Reader};
 pub use crate::download::{Download, Info, Opened, Plan, Resume, Version};
 pub use crate::error::{NetError, Result};
 pub use crate::headers::Headers;
-pub use crate::observer::{Observer, Silent, Watch};
+pub(crate) use crate::observer::Silent;
+pub use crate::observer::{Observer, Watch};
 pub use crate::rate::RateLimit;
-pub use crate::retry::{Backoff, RetryPolicy, parse_retry_after};
+pub(crate) use crate::retry::parse_retry_after;
+pub use crate::retry::{Backoff, RetryPolicy};
 pub use crate::s3::{Bucket, Listed, Page, S3Options};
 pub use crate::transport::{Body, ByteRange, Request, Response, Transport};
 pub use crate::url::Url;

@@ -29,7 +29,7 @@ pub trait Observer: Send + Sync {
 
 /// The observer that ignores everything.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Silent;
+pub(crate) struct Silent;
 
 impl Observer for Silent {}
 

@@ -32,7 +32,7 @@ impl RateLimit {
     }
 
     /// Books `bytes` at the time `now`, and says how long to wait before moving them.
-    pub fn reserve(&self, bytes: u64, now: Instant) -> Duration {
+    pub(crate) fn reserve(&self, bytes: u64, now: Instant) -> Duration {
         let nanos = u128::from(bytes) * 1_000_000_000 / u128::from(self.rate.get());
         let cost = Duration::from_nanos(u64::try_from(nanos).unwrap_or(u64::MAX));
         let mut paid_until = self.paid_until.lock();

@@ -11,6 +11,7 @@ pub mod hash;
 pub mod lines;
 pub mod lock;
 pub mod os;
+pub mod page;
 pub mod parallel;
 pub mod record;
 mod text;

@@ -110,7 +110,7 @@ impl Dataset {
 
     /// Lists the partial downloads and the staged files.
     pub(crate) fn scratch(&self) -> String {
-        self.sandbox.sh("find ../store -path '*/partial/*' -o -path '*/staging/*' -type f").ok().stdout
+        self.sandbox.sh("find ../store -path '*/partial/*' -o -path '*/.staging/*' -type f").ok().stdout
     }
 
     #[track_caller]

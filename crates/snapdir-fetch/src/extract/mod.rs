@@ -1,7 +1,7 @@
 //! From one source to a tree whose objects are in the store: source, codec, archive, objects.
 //!
 //! A *pass* reads the source once, going on from a checkpoint if there is one. Another follows only if the source
-//! changed, if the saved progress proved wrong, or if a hard link needs content that patterns left out.
+//! changed, if a mirror takes over, if the saved progress proved wrong, or if a hard link needs content that patterns left out.
 
 mod assembly;
 mod event;
@@ -55,8 +55,9 @@ impl Job<'_> {
             self.forget()?;
         }
         let (mut linked, mut changed, mut distrusted) = (Vec::new(), false, false);
+        let (mut is_first, mut mirrors_left) = (true, self.source.mirrors.len());
         loop {
-            let Stop { failure, cause } = match self.pass(previous.take(), &mut linked) {
+            let stop = match self.pass(previous.take(), &mut linked, std::mem::take(&mut is_first)) {
                 Ok(Some(extracted)) => {
                     let lacking = self.lacking(&extracted.tree);
                     if lacking.is_empty() {
@@ -78,15 +79,19 @@ impl Job<'_> {
                 Ok(None) => return Ok(None),
                 Err(stop) => stop,
             };
-            let has_changed = failure.class() == ErrorClass::Changed;
-            if has_changed || cause != Cause::Circumstances {
+            if !stop.keeps_progress() {
                 self.forget()?;
             }
+            let Stop { failure, cause } = stop;
+            let has_changed = failure.class() == ErrorClass::Changed;
             if has_changed && !std::mem::replace(&mut changed, true) {
                 self.notice(format_args!("{failure}; starting on the new version"));
             } else if has_changed {
                 let hint = "it changed twice in this run; try again when it holds still";
                 return Err(failure.with_hint(hint));
+            } else if cause == Cause::Mirror && mirrors_left > 0 {
+                mirrors_left -= 1;
+                self.notice(format_args!("{failure}; trying another mirror"));
             } else if cause == Cause::Hints && !std::mem::replace(&mut distrusted, true) {
                 self.notice(format_args!("dropped the saved progress: {failure}"));
             } else {

@@ -33,15 +33,16 @@ impl Job<'_> {
         &self,
         previous: Option<Version>,
         linked: &mut Vec<[u8; 32]>,
+        is_first: bool,
     ) -> Result<Option<Extracted>> {
         let (mut saved, had_hints) = Checkpoint::load_all(&self.workspace.scratch);
-        let mut why_not = "it is damaged, or from a newer snapdir";
+        let mut why_not = "it is damaged, partly gone, or from a newer snapdir";
         if saved.extract_if(.., |checkpoint| !checkpoint.digester.covers(&self.source.digests)).count() > 0 {
             why_not = "the bytes before it were not hashed, as is asked for now";
         }
-        let Some(reading) =
-            Reading::open(self.source, self.plan(previous, saved.first()), self.client, self.progress)?
-        else {
+        let mut plan = self.plan(previous, saved.first());
+        plan.scratch_is_new = is_first && self.workspace.is_new;
+        let Some(reading) = Reading::open(self.source, plan, self.client, self.progress)? else {
             return Ok(None);
         };
         if saved
@@ -61,10 +62,10 @@ impl Job<'_> {
         let result = result.map_err(|stop| match stop.cause {
             // What looks like damage may be the seam between two versions.
             Cause::Content => reading.check_unchanged(true).err().filter(is_change).unwrap_or(stop),
+            Cause::Circumstances if reading.has_reserve() => Stop { cause: Cause::Mirror, ..stop },
             _ => stop,
         });
-        if result.as_ref().is_err_and(|stop| stop.cause == Cause::Circumstances) && reading.identity.is_some()
-        {
+        if result.as_ref().is_err_and(Stop::keeps_progress) && reading.identity.is_some() {
             let _ = reading.flush();
         }
         reading.close();
@@ -81,7 +82,7 @@ impl Job<'_> {
         plan.chunk_size = options.chunk_size.unwrap_or(plan.chunk_size);
         (plan.sync_min_bytes, plan.sync_min_time) =
             (options.checkpoint_min_bytes, options.checkpoint_min_time);
-        (plan.scratch, plan.scratch_is_new) = (Some(self.workspace.scratch.clone()), self.workspace.is_new);
+        plan.scratch = Some(self.workspace.scratch.clone());
         plan.start = latest.map_or(0, |checkpoint| checkpoint.source_offset);
         plan.tail_first = match (latest, self.request.shape.format) {
             (Some(checkpoint), _) => has_index(checkpoint.context.layout),

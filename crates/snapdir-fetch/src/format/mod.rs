@@ -4,7 +4,6 @@
 
 mod magic;
 mod name;
-mod page;
 
 use std::fmt;
 use std::sync::Arc;
@@ -116,14 +115,14 @@ fn by_bytes(probe: &Probe, found: Found) -> Result<Layout> {
 }
 
 fn keep_whole(probe: &Probe) -> Result<Layout> {
-    if page::is_lfs_pointer(&probe.head()?) {
+    if snapdir_util::page::is_lfs_pointer(&probe.head()?) {
         probe.options.warn("this is a Git LFS pointer, not the file that it stands for");
     }
     Ok(Layout::Whole)
 }
 
 fn refuse_page(head: &[u8], named: &dyn fmt::Display) -> Result<()> {
-    match page::describe(head) {
+    match snapdir_util::page::describe(head) {
         Some(found) => Err(ArchiveError::NotArchive { named: named.to_string(), found }),
         None => Ok(()),
     }

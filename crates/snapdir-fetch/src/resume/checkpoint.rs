@@ -117,7 +117,7 @@ impl Checkpoint {
         })
     }
 
-    /// The sound checkpoints in `dir`, the latest first, and whether there were any files for them at all.
+    /// The sound checkpoints in `dir`, the latest first, and whether there is any trace of one.
     pub(crate) fn load_all(dir: &Path) -> (Vec<Self>, bool) {
         let files: Vec<_> =
             QUICK.iter().chain([&DURABLE]).filter_map(|name| File::open(dir.join(name)).ok()).collect();
@@ -128,7 +128,7 @@ impl Checkpoint {
         let mut sound: Vec<_> = files.iter().filter_map(read).collect();
         sound.sort_by_key(|checkpoint| std::cmp::Reverse(checkpoint.sequence));
         sound.dedup_by_key(|checkpoint| checkpoint.sequence);
-        (sound, !files.is_empty())
+        (sound, !files.is_empty() || dir.join(journal::FILE_NAME).exists())
     }
 
     /// Removes every checkpoint in `dir`, and the journal.

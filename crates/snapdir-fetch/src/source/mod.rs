@@ -189,6 +189,11 @@ impl Reading {
         }
     }
 
+    /// Whether the download has failed, and another mirror may still serve it.
+    pub(crate) fn has_reserve(&self) -> bool {
+        self.with_download(Download::has_reserve).unwrap_or(false)
+    }
+
     /// What makes the next request for it conditional.
     pub(crate) fn version(&self) -> Option<Version> {
         self.with_download(Download::version).filter(|_| self.identity.is_some())

@@ -16,6 +16,8 @@ use crate::{
 };
 
 const MAX_REDIRECTS: usize = 20;
+/// Enough of a page to hold its title.
+const PAGE_HEAD: usize = 16 << 10;
 
 /// What to ask a route for.
 #[derive(Clone, Default)]
@@ -39,7 +41,7 @@ impl Route {
         Self { url: url.clone(), client: client.clone(), shortcut: Mutex::default(), jar: Mutex::default() }
     }
 
-    /// One attempt. Statuses other than 2xx, 304 and 416 are errors.
+    /// One attempt. Statuses other than 2xx, 304 and 416 are errors, and so is 202, which only promises the file.
     pub(crate) fn ask(&self, ask: &Ask, watch: &Watch) -> Result<Answer> {
         let shortcut = self.shortcut.lock().clone();
         if let Some(shortcut) = shortcut {
@@ -68,7 +70,7 @@ impl Route {
                     url = self.redirect(&url, location)?;
                     discard(response);
                 }
-                (200..=299 | 304 | 416, _) => {
+                (200 | 201 | 203..=299 | 304 | 416, _) => {
                     let answer = Answer::new(&self.client, &shown, response, watch)?;
                     let Some(answer) = encoding::undo(answer, &self.url)? else {
                         ask.range = None;
@@ -81,11 +83,14 @@ impl Route {
                     // The server's own clock makes a date independent of ours.
                     let now = response.headers.date("date").unwrap_or_else(SystemTime::now);
                     let wait = response.headers.get("retry-after").and_then(|v| parse_retry_after(v, now));
-                    // Any other failure closes the connection, which a crowded server may be counting.
-                    if status == 404 {
-                        discard(response);
+                    let error = NetError::from_status(&shown, status, wait);
+                    match status {
+                        202 => return Err(error.because(ErrorClass::Temporary, &stand_in(response))),
+                        404 => discard(response),
+                        // This closes the connection, which a crowded server may be counting.
+                        _ => {}
                     }
-                    return Err(NetError::from_status(&shown, status, wait));
+                    return Err(error);
                 }
             }
         }
@@ -159,4 +164,16 @@ impl Route {
             self.client.0.netrc.credentials(url.host(), home && is_chosen).filter(|_| netrc_applies)
         })
     }
+}
+
+/// Says what a response holds that is not the file.
+fn stand_in(mut response: Response) -> String {
+    let mut head = Vec::new();
+    while head.len() < PAGE_HEAD
+        && let Ok(Some(piece)) = response.body.next()
+    {
+        head.extend_from_slice(&piece);
+    }
+    let what = snapdir_util::page::describe(&head).map(|what| format!("instead of the file it sent {what}"));
+    what.unwrap_or_default()
 }

@@ -115,6 +115,15 @@ impl Shared {
         self.save(Instant::now().checked_sub(SPILL_AGE).unwrap_or_else(Instant::now))
     }
 
+    /// What the caller made of released bytes is of no use to a later run without a record of their version, so
+    /// the first one does not wait for a tick.
+    pub(super) fn record_once(&self) {
+        if self.resumable().is_some_and(|disk| disk.sequence.load(Ordering::Relaxed) == 0) {
+            // A failure that lasts ends the download at the next tick.
+            let _ = self.spill_old();
+        }
+    }
+
     /// Spills what arrived by `time`, and brings the record up to date.
     pub(super) fn save(&self, time: Instant) -> Result<()> {
         let Some(disk) = self.resumable() else { return Ok(()) };
@@ -186,9 +195,9 @@ impl Shared {
             optional(synced).map_err(|error| NetError::file("sync", &path, &error))?;
         }
         let path = disk.folder.join(SYNCED);
-        fs::create_dir_all(&disk.folder)
-            .and_then(|()| write_durable(&path, &record.encode()?))
-            .map_err(|error| NetError::file("write", &path, &error))?;
+        // The folder may be deleted at any moment. The next spill makes it again.
+        let written = record.encode().and_then(|bytes| write_durable(&path, &bytes));
+        optional(written).map_err(|error| NetError::file("write", &path, &error))?;
         *last_sync = Instant::now();
         Ok(())
     }

@@ -1,10 +1,12 @@
 //! One resumable source, read by offset.
 //!
+//! The first requests (`contact`) start it afresh (`open`) or from an earlier run (`reopen`).
 //! Workers lease ranges (`state`, `pace`, `source`), fetch them (`worker`) and make sure that they are
 //! of one version (`identity`, `verify`). Pieces wait for the reader in memory (`buffer`), and go to
 //! disk only if they linger (`keeper`, `spool`, `record`).
 
 mod buffer;
+mod contact;
 mod identity;
 mod keeper;
 mod open;
@@ -13,6 +15,7 @@ mod pipe;
 mod plan;
 mod ranges;
 mod record;
+mod reopen;
 mod source;
 mod spool;
 mod state;
@@ -129,6 +132,12 @@ impl Download {
         self.shared.state.lock().buffer.disk.total()
     }
 
+    /// Whether it has failed while a mirror stood by that could not join in. Opening it again with the same client
+    /// tries that mirror first.
+    pub fn has_reserve(&self) -> bool {
+        self.shared.state.lock().has_reserve
+    }
+
     /// Ends all requests, and makes waiting and later reads fail as interrupted.
     /// [`flush`](Self::flush), [`sync`](Self::sync) and [`verify`](Self::verify) still work.
     pub fn stop(&self) {
@@ -240,10 +249,13 @@ impl Download {
     /// Says that a range will not be needed again, even after a kill. It leaves memory without being
     /// spilled, and is not read ahead.
     pub fn release(&self, range: Range<u64>) {
-        let mut state = self.shared.state.lock();
-        state.dirty |= !range.is_empty();
-        state.buffer.release(range);
-        self.wake_workers(state);
+        if !range.is_empty() {
+            let mut state = self.shared.state.lock();
+            state.dirty = true;
+            state.buffer.release(range);
+            self.wake_workers(state);
+            self.shared.record_once();
+        }
     }
 
     /// Releases a range and frees its disk space, for when not even a power cut would bring it back.

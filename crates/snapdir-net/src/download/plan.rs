@@ -98,12 +98,8 @@ pub struct Info {
     pub part_lengths: Vec<u64>,
     /// Whether ranges work, so that skipping ahead costs nothing.
     pub ranges: bool,
-    /// The first part's `Content-Type`.
-    pub content_type: Option<String>,
     /// The base name that the first part's `Content-Disposition` suggests.
     pub file_name: Option<String>,
-    /// The status of the first answer; 0 for a wrapped reader.
-    pub status: u16,
     /// Bytes that an earlier run left in the spool.
     pub held: u64,
     /// Whether the download goes on from an earlier run.
@@ -116,11 +112,4 @@ pub struct Version {
     /// A hash of the key of the URL that served it, since validators mean nothing to another mirror.
     pub(super) source: String,
     pub(super) parts: Vec<(Option<u64>, Validators)>,
-}
-
-impl Version {
-    /// The total length, if it is known.
-    pub fn length(&self) -> Option<u64> {
-        self.parts.iter().try_fold(0u64, |sum, (length, _)| sum.checked_add((*length)?))
-    }
 }

@@ -60,6 +60,8 @@ pub(super) struct Source {
     pub(super) ever_refused: bool,
     /// When its bytes were last compared with the fingerprints; `None` if that is due.
     pub(super) checked: Option<Instant>,
+    /// Whether the user has heard that its validators vary.
+    pub(super) told_of_doubt: bool,
     /// The error that used up its retries, or dropped it.
     pub(super) given_up: Option<NetError>,
     policy: RetryPolicy,
@@ -80,6 +82,7 @@ impl Source {
             refusals: 0,
             ever_refused: false,
             checked: Some(now),
+            told_of_doubt: false,
             given_up: None,
             policy,
             backoff: policy.backoff(),

@@ -66,7 +66,9 @@ pub(super) struct Spool {
 /// Opens a file for update, making it and its folder if need be.
 pub(super) fn create(path: &Path) -> io::Result<File> {
     let open = || File::options().read(true).write(true).create(true).truncate(false).open(path);
-    open().or_else(|_| fs::create_dir_all(snapdir_util::fs::parent(path)).and_then(|()| open()))
+    let anew = |_| fs::create_dir_all(snapdir_util::fs::parent(path)).and_then(|()| open());
+    // Whoever is deleting the folder may take it again between the two steps.
+    (0..8).fold(open(), |opened, _| opened.or_else(anew))
 }
 
 fn region_range(number: u64) -> Range<u64> {

@@ -13,6 +13,7 @@ use super::buffer::Buffer;
 use super::identity::Part;
 use super::keeper::Disk;
 use super::pace::{AHEAD_IN_MEMORY, MAX_AHEAD, Pace};
+use super::record::Record;
 use super::source::{Attempt, Source, Standing};
 use crate::client::Route;
 use crate::{Client, NetError, Watch};
@@ -65,6 +66,8 @@ pub(super) struct State {
     /// Whether the record on disk is out of date.
     pub(super) dirty: bool,
     pub(super) error: Option<NetError>,
+    /// A mirror that was standing by may yet serve the whole file.
+    pub(super) has_reserve: bool,
     /// The caller has stopped it, so not even the bytes that are held are given out.
     pub(super) closed: bool,
     pub(super) leases_made: u64,
@@ -108,6 +111,7 @@ impl State {
             mixed: false,
             dirty: false,
             error: None,
+            has_reserve: false,
             closed: false,
             leases_made: 0,
             last_on_demand: 0..0,
@@ -271,6 +275,29 @@ impl State {
 }
 
 impl Shared {
+    /// One part, with no server.
+    pub(super) fn new(client: Client, plan: Plan, state: State, saved: Option<&Record>) -> Self {
+        let (epoch, sequence) =
+            saved.map_or_else(|| (fastrand::u64(..), 0), |saved| (saved.salt, saved.sequence));
+        let disk = plan.scratch.as_deref().map(|folder| Disk::new(folder, epoch, sequence));
+        let [arrived, room, ended] = [const { Condvar::new() }; 3];
+        let (watch, state) = (client.watch(), Mutex::new(state));
+        Self {
+            client,
+            plan,
+            routes: Vec::new(),
+            lead: 0,
+            starts: vec![0],
+            watch,
+            epoch,
+            disk,
+            state,
+            arrived,
+            room,
+            ended,
+        }
+    }
+
     /// The offsets of a part within the whole.
     pub(super) fn bounds(&self, state: &State, part: usize) -> Range<u64> {
         self.starts[part]..self.starts.get(part + 1).copied().or(state.length).unwrap_or(u64::MAX)

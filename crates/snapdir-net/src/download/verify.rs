@@ -17,10 +17,24 @@ const CHECK_EVERY: Duration = Duration::from_secs(5);
 /// Why fingerprints are compared, which decides how many are.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Depth {
-    Routine = 3,
-    Resume = 4,
+    Routine,
+    /// A part is about to be complete.
+    Last,
+    Resume,
     /// The validators differ, and only the bytes can say whether the file does.
-    Doubt = 12,
+    Doubt,
+}
+
+impl Depth {
+    /// How many to compare, after this many requests for ranges.
+    fn count(self, requests: u64) -> usize {
+        match self {
+            Self::Routine => 3,
+            Self::Last => (requests / 4).clamp(3, 12) as usize,
+            Self::Resume => 4,
+            Self::Doubt => 12,
+        }
+    }
 }
 
 pub(super) fn ask_span(route: &Route, range: Range<u64>, watch: &Watch) -> Result<Answer> {
@@ -77,7 +91,7 @@ impl Shared {
         let prints = {
             let mut state = self.state.lock();
             state.sources[source].trust[part].doubts += usize::from(depth == Depth::Doubt);
-            state.parts[part].sample(depth as usize)
+            state.parts[part].sample(depth.count(state.leases_made))
         };
         let (mut rest, mut refusals) = (prints.as_slice(), 0);
         while let Some(print) = rest.first() {
@@ -93,7 +107,7 @@ impl Shared {
                     continue;
                 }
                 // Reading up to the fingerprints is dear, and done only when there is cause.
-                if depth == Depth::Routine {
+                if matches!(depth, Depth::Routine | Depth::Last) {
                     return Ok(());
                 }
                 covered = rest.len();
@@ -115,6 +129,13 @@ impl Shared {
                 self.state.lock().sources[source].trust[part].known.push(Validators::of(&answer.headers));
             }
             (rest, refusals) = (&rest[covered..], 0);
+        }
+        let tell = depth == Depth::Doubt && !self.plan.hashed;
+        if tell && !std::mem::replace(&mut self.state.lock().sources[source].told_of_doubt, true) {
+            self.client.notice(format!(
+                "{} now has another ETag or date, but the sampled bytes agree; going on (--restart would start over)",
+                self.routes[source][part].url
+            ));
         }
         Ok(())
     }

@@ -134,7 +134,7 @@ impl Shared {
             piece.truncate(lease.range.end.saturating_sub(offset) as usize);
             // The last bytes are held back, so that no reader finishes a mix of two versions.
             if self.last_check_is_due(lease) {
-                self.compare(lease.source, lease.part, Depth::Routine, &lease.watch)?;
+                self.compare(lease.source, lease.part, Depth::Last, &lease.watch)?;
             }
             return self.deliver(lease, offset, &piece);
         }
@@ -289,12 +289,10 @@ impl Shared {
         let Some((_, error)) = failed.iter().find(|(index, _)| *index == self.lead).or(failed.first()) else {
             return;
         };
-        let mut error = error.clone();
+        let error = error.clone();
         if state.has_standby(|index| !self.client.shuns(&self.routes[index][0].url)) {
             failed.iter().for_each(|(index, _)| self.client.shun(&self.routes[*index][0].url));
-            error =
-                NetError::new(ErrorClass::Changed, format!("{error}, and another mirror has to start over"))
-                    .with_hint("with --sha256 or --id, one mirror can go on where another stopped");
+            state.has_reserve = true;
         }
         self.stop(state, error);
     }

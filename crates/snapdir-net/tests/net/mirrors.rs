@@ -69,7 +69,9 @@ fn otherwise_one_mirror_serves_the_whole_file() {
     let (content, user) = (noise(1, MIB), User::new());
     let (primary, mirror) = (dying(&content), retagged(&content));
     let plan = mirrored(&primary, &mirror);
-    assert_eq!(user.fetch(&plan).unwrap_err().class(), ErrorClass::Changed);
+    let download = user.open(&plan);
+    assert_eq!(read(&download, 0..usize::MAX).unwrap_err().class(), ErrorClass::Temporary);
+    assert!(download.has_reserve());
     assert!(mirror.bytes_sent() < 32 * KIB as u64);
     user.expect(&plan, &content);
     assert!(mirror.bytes_sent() > MIB as u64);

@@ -1,15 +1,16 @@
-//! Recognises the text that servers send in place of an archive, and says in a few words what it is.
+//! Recognises the text that servers send in place of a file, and says in a few words what it is.
 
-use snapdir_core::escape;
+use crate::escape;
 
 const EXCERPT_CHARS: usize = 160;
 
-pub(super) fn is_lfs_pointer(head: &[u8]) -> bool {
+/// Whether `head` starts the text that Git LFS keeps in place of a file.
+pub fn is_lfs_pointer(head: &[u8]) -> bool {
     head.starts_with(b"version https://git-lfs.github.com/spec/")
 }
 
 /// `None` if `head` is empty or is not text.
-pub(super) fn describe(head: &[u8]) -> Option<String> {
+pub fn describe(head: &[u8]) -> Option<String> {
     if head.is_empty() || head.iter().any(|&byte| byte < 0x20 && !byte.is_ascii_whitespace()) {
         return None;
     }
