@@ -8,6 +8,7 @@ use snapdir_core::{
 use snapdir_util::escape;
 
 use crate::Result;
+use crate::lock::LockFlags;
 
 /// The ID that `name` means, and the tag if it is one. A whole ID is taken without asking the store.
 pub(crate) fn resolve(store: &dyn StreamStore, name: &str) -> Result<(SnapshotId, Option<Tag>)> {
@@ -63,7 +64,10 @@ fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
     let (shown, path) = (escape(name.as_bytes()), Path::new(name));
     let mut hints =
         Vec::from_iter(nearest_tag(store, name).map(|tag| format!("did you mean the tag '{tag}'?")));
-    if path.is_dir() {
+    let lock = LockFlags::default().open().ok();
+    if let Some((name, pin)) = lock.as_ref().and_then(|lock| lock.pins.get_key_value(name)) {
+        hints.push(format!("'{name}' is a pin, not a tag; its snapshot is {:.12}", pin.id()));
+    } else if path.is_dir() {
         hints.push(format!("'{shown}' is a directory; `snapdir stage {shown}` stores it and prints its ID"));
     } else if path.is_file() {
         hints.push(format!("'{shown}' is a file; `snapdir fetch {shown}` stores it and prints its ID"));

@@ -20,8 +20,17 @@ pub(crate) struct Args {
     #[arg(long, short = 'n')]
     dry_run: bool,
     /// Keep what an unfinished fetch or transfer has brought until it is this old
-    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = age)]
     older_than: Duration,
+}
+
+/// Whoever writes `7` here hardly means seconds, and would lose a week's unfinished work.
+fn age(text: &str) -> std::result::Result<Duration, &'static str> {
+    let age = units::duration(text)?;
+    if age.is_zero() || text.trim().ends_with(char::is_alphabetic) {
+        return Ok(age);
+    }
+    Err("expected a unit, as in 7d, 12h or 90s")
 }
 
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {

@@ -21,7 +21,7 @@ snapdir restore
 snapdir restore mnist --from lab:/srv/store
 snapdir restore --trust https://example.org --header \"Authorization: Bearer $TOKEN\"")]
 pub(crate) struct Args {
-    /// The pins to restore [default: all]
+    /// The pins to restore, by name or directory [default: all]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
     /// A store to try before the lock file's remotes and sources (repeatable)
@@ -92,8 +92,14 @@ fn bring(
 ) -> Result<(Manifest, Supply)> {
     let mut known = supplier.manifest(&pin.id())?;
     if known.is_none() {
-        known = lock::manifest_in(ctx, &lock.folder.locate(&pin.path)?, pin)?;
+        let dir = lock.folder.locate(&pin.path)?;
+        known = lock::manifest_in(ctx, &dir, pin)?;
         if let Some(manifest) = known.take_if(|_| !args.run.refresh || pin.recipe().is_empty()) {
+            // The directory is right whether or not the store can be written.
+            if let Err(failure) = supplier.mend_from(&dir, &pin.id()) {
+                ctx.progress.check()?;
+                ctx.warn(format_args!("{name}: the store could not be mended from the directory: {failure}"));
+            }
             return Ok((manifest, Supply::Directory));
         } else if known.is_none() {
             lock.preflight(ctx, pin, args.how)?;

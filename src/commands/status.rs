@@ -19,7 +19,7 @@ use crate::{Context, Result, exit, json};
 snapdir status
 snapdir status mnist --json")]
 pub(crate) struct Args {
-    /// The pins to look at [default: all]
+    /// The pins to look at, by name or directory [default: all]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
     #[command(flatten)]

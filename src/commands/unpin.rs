@@ -12,7 +12,7 @@ use crate::{Context, Result};
 #[derive(Debug, clap::Args)]
 #[command(before_help = "snapdir unpin mnist")]
 pub(crate) struct Args {
-    /// The pins to take out
+    /// The pins to take out, by name or directory
     #[arg(value_name = "NAME", required = true)]
     names: Vec<String>,
     #[command(flatten)]

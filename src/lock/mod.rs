@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use snapdir_core::{ErrorClass, Failure, Progress, StoreError};
+use snapdir_util::fs::resolve;
 use snapdir_util::{escape, escape_path};
 
 pub(crate) use self::directory::{Row, is_empty, manifest_in, stored_manifest};
@@ -81,9 +82,13 @@ impl Lock {
         Ok(Self { folder: Folder::of(&path)?, path, pins })
     }
 
+    /// The pin of that name, or else the one whose directory that is.
     pub(crate) fn get(&self, name: &str) -> Result<(&str, &Pin)> {
         // A shell completes the name of a pin's directory with a slash.
-        let found = self.pins.get_key_value(name.trim_end_matches('/'));
+        let found = self.pins.get_key_value(name.trim_end_matches('/')).or_else(|| {
+            let dir = resolve(Path::new(name)).ok().filter(|_| !name.is_empty())?;
+            self.pins.iter().find(|(_, pin)| self.folder.absolute(&pin.path) == dir)
+        });
         found.map(|(name, pin)| (name.as_str(), pin)).ok_or_else(|| {
             let names: Vec<_> = self.pins.keys().take(20).map(String::as_str).collect();
             let message = format!("{} has no pin '{}'", escape_path(&self.path), escape(name.as_bytes()));

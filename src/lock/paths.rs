@@ -7,7 +7,7 @@ use snapdir_core::{ErrorClass, Failure, StoreError};
 use snapdir_util::fs::{optional, parent, resolve};
 use snapdir_util::{escape, escape_path};
 
-use super::{Pins, invalid};
+use super::{Pin, Pins, invalid};
 use crate::Result;
 
 /// Folders whose files can make a version control system run programs. `git~1` is `.git` on FAT and NTFS.
@@ -44,7 +44,7 @@ pub(super) fn check(path: &str) -> Result {
         .with_hint("a pin's paths lie below the folder of its lock file, and outside .git"))
 }
 
-/// Fails if one pin's directory is, or holds, another's or the lock file.
+/// Fails if one pin's directory is, or holds, another's, the lock file or a source.
 pub(super) fn check_apart(pins: &Pins, lock_name: &str) -> Result {
     let mut claims: Vec<(Vec<_>, _)> = Vec::from([(vec![folded(lock_name)], "the lock file".to_owned())]);
     for (name, pin) in pins {
@@ -59,6 +59,14 @@ pub(super) fn check_apart(pins: &Pins, lock_name: &str) -> Result {
                 .with_hint("each pin needs a directory of its own, whatever the case; -o DIR chooses it"));
         }
         owners.insert(&path[..], owner);
+    }
+    // A checkout would remove such a file, and a fresh clone would not have it.
+    for file in pins.values().flat_map(Pin::source_files) {
+        let path: Vec<_> = components(file).map(folded).collect();
+        if let Some(owner) = (1..=path.len()).find_map(|len| owners.get(&path[..len])) {
+            return Err(invalid(format!("the source '{}' lies in {owner}", escape(file.as_bytes())))
+                .with_hint("a pin's directory holds only its snapshot; move the source, or choose another with -o DIR"));
+        }
     }
     Ok(())
 }
@@ -98,7 +106,9 @@ impl Folder {
     /// Like [`locate`](Self::locate), for a source. A pipe or a device could be read for ever.
     pub(crate) fn source_file(&self, path: &str) -> Result<PathBuf> {
         let place = self.locate(path)?;
-        if place.metadata().map_err(StoreError::io("read", &place))?.is_file() {
+        // One that is absent is left to the fetch, which can tell a URL that lacks its scheme.
+        let found = optional(place.metadata()).map_err(StoreError::io("read", &place))?;
+        if found.is_none_or(|metadata| metadata.is_file()) {
             return Ok(place);
         }
         Err(invalid(format!("the source {} is not a file", escape_path(&place))).with_hint(

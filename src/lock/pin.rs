@@ -41,7 +41,7 @@ impl TryFrom<String> for Hash {
     type Error = &'static str;
 
     fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
-        text.parse().map(Self).map_err(|_| "a hash must have 64 hex digits")
+        text.parse().map(Self).map_err(|_| "a hash must have 64 lower-case hex digits")
     }
 }
 
@@ -85,6 +85,11 @@ impl Pin {
 
     pub(crate) fn recipe(&self) -> Recipe {
         Recipe { options: self.options.clone(), sources: self.sources.clone() }
+    }
+
+    /// The paths of the sources that are files.
+    pub(super) fn source_files(&self) -> impl Iterator<Item = &str> {
+        self.sources.iter().flat_map(Source::files)
     }
 
     pub(super) fn check(&self) -> Result {

@@ -196,9 +196,13 @@ impl Source {
         })
     }
 
+    pub(super) fn files(&self) -> impl Iterator<Item = &str> {
+        self.url.iter().chain(&self.parts).map(String::as_str).filter(|text| !is_url(text))
+    }
+
     fn to_fetch(&self, locate: impl Fn(&str) -> Result<PathBuf>) -> Result<snapdir_fetch::Source> {
         let origin = |text: &String| {
-            if text.contains("://") {
+            if is_url(text) {
                 parse_url(text).map(Origin::Url)
             } else {
                 locate(text).map(Origin::Path)
@@ -213,6 +217,10 @@ impl Source {
         source.folder = tree_path(self.folder.as_deref())?.unwrap_or_default();
         Ok(source)
     }
+}
+
+fn is_url(text: &str) -> bool {
+    text.contains("://")
 }
 
 fn text(path: &TreePath) -> Result<String> {
@@ -234,14 +242,15 @@ fn parse_url(text: &str) -> Result<Url> {
 }
 
 fn only_here(origin: &Origin) -> Failure {
+    let command = if matches!(origin, Origin::Path(path) if path.is_dir()) { "stage" } else { "fetch" };
     Failure::new(
         ErrorClass::Usage,
         format!("{origin} is neither a URL nor a file below the lock file's folder"),
     )
-    .with_hint(
-        "nobody else could restore from it; `snapdir fetch` it, `snapdir push` the snapshot to a store that \
-             they can reach, then run `snapdir pin NAME --snapshot ID --from REMOTE`",
-    )
+    .with_hint(format!(
+        "nobody else could restore from it; `snapdir {command}` it, `snapdir push` the snapshot to a store that \
+         they can reach, then run `snapdir pin NAME --snapshot ID --from REMOTE`"
+    ))
 }
 
 pub(super) fn refuse_secrets(url: &Url) -> Result {

@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::path::Path;
 
-use snapdir_core::{Diagnose, ErrorClass, Failure, Manifest, SnapshotId, StreamStore};
+use snapdir_core::{Diagnose, ErrorClass, Failure, Manifest, SnapshotId, StreamStore, stage_directory};
 use snapdir_fetch::{FetchError, Fetched, Request};
 use snapdir_net::{Client, Url};
 use snapdir_stores::Location;
+use snapdir_util::escape_path;
 
 use super::{Lock, Pin, drift};
-use crate::flags::{NetFlags, RunFlags, TransferFlags};
+use crate::display::Activity;
+use crate::flags::{NetFlags, RunFlags, ScanFlags, TransferFlags};
 use crate::{Context, Result, location};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -120,6 +123,24 @@ impl<'a> Supplier<'a> {
 
     pub(crate) fn manifest(&self, id: &SnapshotId) -> Result<Option<Manifest>> {
         super::stored_manifest(self.store, id)
+    }
+
+    /// If the store has lost part of the snapshot `id`, takes that from `dir`, which holds all of it.
+    pub(crate) fn mend_from(&self, dir: &Path, id: &SnapshotId) -> Result {
+        let Self { ctx, store, .. } = *self;
+        let incomplete = store.incomplete_snapshots()?.into_iter().find(|(other, _)| other == id);
+        if incomplete.is_none() && store.tags()?.iter().all(|(_, named)| named != id) {
+            return Ok(());
+        }
+        let (writer, shown) = (store.writer(&ctx.progress)?, ctx.show(Activity::Local("stored")));
+        let manifest = stage_directory(dir, &ScanFlags::default().options(ctx), &*writer, &ctx.progress)?;
+        if manifest.id() != *id {
+            return Err(Failure::new(ErrorClass::Changed, format!("{} changed meanwhile", escape_path(dir))));
+        }
+        writer.commit(&manifest, incomplete.and_then(|(_, info)| info.source).as_deref())?;
+        drop(shown);
+        ctx.notice(format_args!("the store has its lost data back from {}", escape_path(dir)));
+        Ok(())
     }
 
     /// Makes the store hold the snapshot of `pin`. `known` is its manifest, if that is at hand.

@@ -49,6 +49,7 @@ fn what_a_lock_file_must_not_hold_is_refused_by_name() {
     let others = [
         (url, "file:///etc/passwd", "no http, https or s3 URL"),
         (url, "../secret.tar", "could lead out"),
+        (url, "Digits/corpus.tar", "lies in the path 'digits'"),
         (url, "https://me:hunter2@example.org/a", "password"),
         (url, "https://example.org/a?X-Amz-Signature=hunter2", "signature"),
         ("lab:/srv/store", "-oProxyCommand=x:y", "'-'"),
@@ -68,6 +69,7 @@ fn what_a_lock_file_must_not_hold_is_refused_by_name() {
         assert!(message.contains(reason) && !message.contains("hunter2"), "{to}: {message}");
         assert_eq!(error.class(), ErrorClass::Failed, "{to}");
     }
+    assert_eq!(read(b"{\n\"caf\xe9\"").unwrap_err().to_string(), "snapdir.lock: the text is not UTF-8 at line 2");
 }
 
 #[test]

@@ -21,6 +21,7 @@ mod fetch_resume;
 mod fetch_servers;
 mod file_systems;
 mod frame;
+mod json;
 mod lists;
 mod pack;
 mod pins;

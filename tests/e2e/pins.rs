@@ -198,6 +198,52 @@ fn update_moves_a_pin_and_restore_follows_it_either_way() {
 }
 
 #[test]
+fn update_takes_an_option_a_mirror_or_a_hash_for_the_pins_own_sources() {
+    let site = pinned();
+    let update = |args: &str| site.sh(&format!("cd p; snapdir pin --update {args}"));
+    let whole = update("data").id();
+    assert_eq!(update("data --strip-components 1").id(), SAMPLE_ID);
+    assert_eq!(update("data --strip-components 0").id(), whole);
+    for mirror in ["/old", "/new"] {
+        update(&format!("data --mirror $U{mirror}")).ok();
+        assert_eq!(lock_of(&site)["pins"]["data"]["sources"][0]["mirrors"], json!([site.nginx.url(mirror)]));
+    }
+    update("data --md5 $(md5sum <../www/a.gz | cut -c-32)").exits(3).says("MD5 does not match");
+    update("data --md5 $(md5sum <../www/s.tar.gz | cut -c-32)").ok();
+
+    site.sh("cd p; snapdir pin pair $U/a.gz $U/b.gz; cd ../www; sha256sum a.gz b.gz >SUMS; echo >>b.gz").ok();
+    update("pair --checksums $U/SUMS").exits(3).says("b.gz: the SHA-256");
+    update("pair --force-format-from-magic").exits(2).says("add --extract");
+}
+
+#[test]
+fn restore_mends_a_repaired_store_from_a_directory_that_matches() {
+    let site = Site::of("head -c 400000 /dev/urandom >big.bin");
+    site.sh("snapdir pin big $U/big.bin").ok();
+    site.here.damage_loose_objects();
+    site.sh("snapdir verify --repair").ok().says("incomplete until you fetch, pull, restore");
+    assert!(site.requests(|| site.sh("snapdir restore; snapdir verify").ok()).is_empty());
+    site.sh("rm -r big; snapdir restore --offline; cmp big/big.bin www/big.bin; snapdir list")
+        .ok()
+        .prints(&site.nginx.url("/big.bin"));
+}
+
+#[test]
+fn wrong_guesses_work_or_say_what_to_type() {
+    let site = pinned();
+    let id = site.sh("cd p; snapdir pin one $U/a.gz -o in/first").id();
+    site.sh("cd p; rm -r in; snapdir restore in/first/; cd in/first; snapdir status .").ok().prints("matches  one");
+    site.sh("cd p; snapdir status in").exits(4).says("it has data, one");
+    site.sh("cd p; snapdir ls one").exits(4).says(&format!("is a pin, not a tag; its snapshot is {id:.12}"));
+    site.sh("cd p; snapdir pin x ${U#http://}/a.gz").exits(4).says("has no scheme");
+    site.sh("cd p; snapdir pin x ../v1").exits(2).says("`snapdir stage` it");
+    site.sh("cd p; mkdir raw; cp ../www/a.gz raw; snapdir pin raw raw/a.gz --force")
+        .exits(2)
+        .says("the source 'raw/a.gz' lies in the path 'raw'");
+    site.sh("cmp p/raw/a.gz www/a.gz").ok();
+}
+
+#[test]
 fn unpin_leaves_the_directory() {
     let site = pinned();
     site.sh("cd p; snapdir unpin data typo").exits(4).says("it has data");

@@ -121,6 +121,7 @@ fn gc_keeps_unfinished_work_until_it_is_old() {
     sandbox.run(&["gc"]).ok().says("keeping 22 objects");
     sandbox.sh("touch -d '6 days ago' ../store/.claims/*").ok();
     assert_eq!(gc(&sandbox, &[])["spared_objects"], 22);
+    sandbox.run(&["gc", "--older-than", "5"]).exits(2).says("expected a unit");
     assert_eq!(gc(&sandbox, &["--older-than", "5d", "--dry-run"])["freed_objects"], 22);
     assert_eq!(lacking(), 0);
     sandbox.sh("touch -d '8 days ago' ../store/.claims/*").ok();

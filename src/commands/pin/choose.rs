@@ -44,8 +44,8 @@ impl Choice<'_> {
                 ));
             }
             (Some(snap), _) => return self.of_remote(snap, draft, &mut supplier),
-            _ if self.args.source.is_given() => self.of_new_sources(draft, shape)?,
-            (None, Some(old)) if self.args.update => self.of_own_sources(old, shape, &mut supplier)?,
+            _ if self.args.source.names_sources() => self.of_new_sources(draft, shape)?,
+            (None, Some(old)) if self.args.update => self.of_own_sources(old, &mut supplier)?,
             _ => {
                 let hint = format!(
                     "give a URL, --list FILE, or --snapshot SNAP --from REMOTE; `snapdir pin --update {name}` moves a pin that exists"
@@ -74,7 +74,7 @@ impl Choice<'_> {
         (request.shape, request.id) = (shape, args.id);
         let recipe = Recipe::of(&request, &lock.folder)?;
         lock.check_room(name, &Pin::draft(draft.path.clone(), Vec::new(), recipe.clone()))?;
-        recipe.request(|path| lock.folder.source_file(path))?;
+        recipe.request(|path| lock.folder.source_file(path)).map_err(lock::as_usage)?;
         if let Some(fixed) = self.fixed() {
             if !recipe.settles_to(&fixed.recipe()) {
                 return Err(exists(name, "other sources or options"));
@@ -103,7 +103,6 @@ impl Choice<'_> {
     fn of_own_sources(
         &self,
         old: &Pin,
-        given: Shape,
         supplier: &mut Supplier<'_>,
     ) -> Result<(Manifest, Recipe)> {
         supplier.check_headers()?;
@@ -114,9 +113,11 @@ impl Choice<'_> {
                 "name the new snapshot with --snapshot SNAP",
             )
         })?;
-        (request.shape, request.id) = (overlay(request.shape, given), self.args.id);
+        (request.shape, request.id) = (self.args.shape.over(&request)?, self.args.id);
+        self.args.source.amend(self.ctx, &self.args.run, &mut request.sources)?;
+        let recipe = Recipe::of(&request, folder)?;
         let fetched = supplier.fetch(&request)?;
-        let recipe = Recipe::of(&request, folder)?.settled(&fetched);
+        let recipe = recipe.settled(&fetched);
         Ok((fetched.manifest, recipe))
     }
 
@@ -153,28 +154,4 @@ impl Choice<'_> {
         }
         Ok((manifest, same.map(Pin::recipe).unwrap_or_default()))
     }
-}
-
-/// The options of a pin, with those that are `given` in their place.
-fn overlay(mut shape: Shape, given: Shape) -> Shape {
-    // The recorded name was that of the file as it was read then.
-    if given.extract.is_some() || given.format.is_some() || given.format_from_magic {
-        let extract = given.extract.or(Some(true));
-        (shape.extract, shape.format, shape.format_from_magic) =
-            (extract, given.format, given.format_from_magic);
-        shape.name = None;
-    }
-    shape.name = given.name.or(shape.name);
-    shape.zip_encoding = given.zip_encoding.or(shape.zip_encoding);
-    shape.normalize_modes |= given.normalize_modes;
-    shape.ignore_zeros |= given.ignore_zeros;
-    for (kept, given) in [(&mut shape.include, given.include), (&mut shape.exclude, given.exclude)] {
-        if !given.is_empty() {
-            *kept = given;
-        }
-    }
-    if given.strip_components > 0 {
-        shape.strip_components = given.strip_components;
-    }
-    shape
 }

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
 use snapdir_core::{ErrorClass, Failure, TreePath};
-use snapdir_fetch::{Format, Shape, ZipEncoding};
+use snapdir_fetch::{Format, Request, Shape, ZipEncoding};
 use snapdir_util::escape;
 
 use crate::Result;
@@ -54,6 +54,28 @@ impl ShapeFlags {
         (shape.include, shape.exclude) = (self.subset.include.clone(), self.subset.exclude.clone());
         (shape.normalize_modes, shape.ignore_zeros) = (self.normalize_modes, self.ignore_zeros);
         shape.zip_encoding = self.zip_encoding;
+        Ok(shape)
+    }
+
+    /// The options of `request`, with those that are given in their place.
+    pub(crate) fn over(&self, request: &Request) -> Result<Shape> {
+        let (mut shape, given) = (request.shape.clone(), self.shape()?);
+        if given.extract.is_some() || given.format.is_some() || given.format_from_magic {
+            // Of one source, these two say how it was read then, and not what was asked for.
+            shape.extract = given.extract.or(shape.extract.filter(|_| request.is_list));
+            shape.name = None;
+            (shape.format, shape.format_from_magic) = (given.format, given.format_from_magic);
+        }
+        shape.name = given.name.or(shape.name);
+        shape.strip_components = self.strip_components.unwrap_or(shape.strip_components);
+        shape.zip_encoding = given.zip_encoding.or(shape.zip_encoding);
+        shape.normalize_modes |= given.normalize_modes;
+        shape.ignore_zeros |= given.ignore_zeros;
+        for (kept, given) in [(&mut shape.include, given.include), (&mut shape.exclude, given.exclude)] {
+            if !given.is_empty() {
+                *kept = given;
+            }
+        }
         Ok(shape)
     }
 }

@@ -37,11 +37,10 @@ fn usage(message: &str, hint: &str) -> Failure {
 }
 
 /// `fetch URL DIR` reads like `cp`, and would download URL before it found that DIR is no source.
-fn refuse_destination(typed: &[Source]) -> Result {
-    let [_, last] = typed else { return Ok(()) };
+fn refuse_destination(last: &Source) -> Result {
     match &last.parts[..] {
         [Origin::Path(path)] if path.is_dir() || !path.exists() => Err(usage(
-            &format!("the second source, {last}, is no URL and no file"),
+            &format!("the last source, {last}, is no URL and no file"),
             &format!("to check the snapshot out there, write -o {last}"),
         )),
         _ => Ok(()),
@@ -51,10 +50,16 @@ fn refuse_destination(typed: &[Source]) -> Result {
 impl SourceFlags {
     /// Whether any of these flags is there.
     pub(crate) fn is_given(&self) -> bool {
-        [&self.sources, &self.parts, &self.mirror].iter().any(|values| !values.is_empty())
-            || self.sha256.is_some()
-            || self.md5.is_some()
-            || self.lists.is_given()
+        self.names_sources() || self.describes_one() || self.lists.is_given()
+    }
+
+    /// Whether they say what to download, and not only how to check it or where else it is.
+    pub(crate) fn names_sources(&self) -> bool {
+        !self.sources.is_empty() || !self.parts.is_empty() || self.lists.is_list()
+    }
+
+    fn describes_one(&self) -> bool {
+        !self.mirror.is_empty() || self.sha256.is_some() || self.md5.is_some()
     }
 
     /// What to fetch, with the default shape, and a client that sends `--header` to the URLs that were typed or
@@ -64,7 +69,11 @@ impl SourceFlags {
         for text in &self.sources {
             sources.push(Source::from(Origin::parse(text)?));
         }
-        refuse_destination(&sources)?;
+        if let [_, .., last] = &sources[..]
+            && !self.sources.is_empty()
+        {
+            refuse_destination(last)?;
+        }
         let parts = self.parts()?;
         if let Some(first) = parts.first() {
             let mut source = Source::from(first.clone());
@@ -75,41 +84,45 @@ impl SourceFlags {
         let typed: Vec<Url> = typed.chain(self.lists.urls()?).collect();
         let client = run.net.client(ctx, &typed)?;
         self.lists.add_checksums(&mut sources, Some(&client).filter(|_| !run.offline))?;
-        let request = match <[Source; 1]>::try_from(sources) {
-            Ok([source]) if self.lists.is_list() => Request::list(vec![self.checked(source)?]),
-            Ok([source]) => Request::one(self.checked(source)?),
-            Err(none) if none.is_empty() => {
-                return Err(usage(
-                    "there is nothing to fetch",
-                    "for example: snapdir fetch https://example.org/data.tar.gz",
-                ));
-            }
-            Err(_) if !self.mirror.is_empty() || self.sha256.is_some() || self.md5.is_some() => {
-                let hint = "give each its hash in a --list file or with --checksums; --parts joins the pieces of one archive";
-                return Err(usage(
-                    "--mirror, --sha256 and --md5 describe one download, but there are several",
-                    hint,
-                ));
-            }
-            Err(several) => Request::list(several),
-        };
+        if sources.is_empty() {
+            let hint = "for example: snapdir fetch https://example.org/data.tar.gz";
+            return Err(usage("there is nothing to fetch", hint));
+        }
+        self.describe_one(&mut sources)?;
+        let mut request = Request::list(sources);
+        request.is_list = self.lists.is_list() || request.sources.len() > 1;
         Ok((request, client))
     }
 
-    /// Adds the mirrors and digests.
-    fn checked(&self, mut source: Source) -> Result<Source> {
-        for text in &self.mirror {
-            let not_url = || {
-                usage(
-                    "a mirror must be a URL",
-                    "write it with its scheme, as in https://example.org/data.tar.gz",
-                )
-            };
-            source.mirrors.push(Origin::parse(text)?.url().ok_or_else(not_url)?.clone());
+    /// Gives the hashes and mirrors to sources that come from elsewhere.
+    pub(crate) fn amend(&self, ctx: &Context, run: &RunFlags, sources: &mut Vec<Source>) -> Result {
+        let urls = self.lists.urls()?;
+        let client = (!urls.is_empty() && !run.offline).then(|| run.net.client(ctx, &urls)).transpose()?;
+        self.lists.add_checksums(sources, client.as_ref())?;
+        self.describe_one(sources)
+    }
+
+    /// Applies `--mirror`, `--sha256` and `--md5`.
+    fn describe_one(&self, sources: &mut [Source]) -> Result {
+        let source = match sources {
+            [source] => source,
+            _ if !self.describes_one() => return Ok(()),
+            _ => {
+                return Err(usage(
+                    "--mirror, --sha256 and --md5 describe one download, but there are several",
+                    "give each its hash in a --list file or with --checksums; --parts joins the pieces of one archive",
+                ));
+            }
+        };
+        let not_url = || {
+            usage("a mirror must be a URL", "write it with its scheme, as in https://example.org/data.tar.gz")
+        };
+        if !self.mirror.is_empty() {
+            let mirror = |text| Origin::parse(text)?.url().cloned().ok_or_else(not_url);
+            source.mirrors = self.mirror.iter().map(mirror).collect::<Result<_>>()?;
         }
         self.sha256.iter().try_for_each(|hex| source.digests.set_sha256(hex))?;
-        self.md5.iter().try_for_each(|hex| source.digests.set_md5(hex))?;
-        Ok(source)
+        self.md5.iter().try_for_each(|hex| source.digests.set_md5(hex))
     }
 
     fn parts(&self) -> Result<Vec<Origin>> {

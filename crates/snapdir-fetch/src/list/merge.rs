@@ -13,10 +13,14 @@ use crate::{Request, Source};
 const IMPLIED_MODE: u32 = 0o755;
 
 fn claimed_twice(class: ErrorClass, path: &TreePath, sources: [&Source; 2]) -> Failure {
+    let hint = if sources[0].parts == sources[1].parts {
+        "the same download is named twice; leave one out"
+    } else {
+        "give one of them another path, after its URL in a --list file"
+    };
     let [first, second] = sources
         .map(|source| source.line.map_or(source.to_string(), |line| format!("{source} (line {line})")));
-    Failure::new(class, format!("{first} and {second} both claim the path '{path}'"))
-        .with_hint("give one of them another path, after its URL in a --list file")
+    Failure::new(class, format!("{first} and {second} both claim the path '{path}'")).with_hint(hint)
 }
 
 /// Refuses options that would do nothing, and what is known to collide before anything is downloaded.

@@ -9,6 +9,7 @@ use snapdir_core::Failure;
 use snapdir_util::{escape, lines};
 
 pub use self::checksums::Checksums;
+pub(super) use self::urls::on_its_line;
 pub use self::urls::{parse_list, parse_parts};
 use crate::error::usage;
 

@@ -46,6 +46,8 @@ fn a_line_gives_its_url_path_and_digests() {
         ("http://h/a 'tis 12:30.txt", "http://h/a|.|'tis 12:30.txt||"),
         (r"http://h/a .\train\a.txt", "http://h/a|.|train/a.txt||"),
         ("http://h/a train/", "http://h/a|train|train||"),
+        ("http://h/w_1,h_2/a;md5=$M", "http://h/w_1,h_2/a;md5=$M|.|||"),
+        ("URL\tFile name\nhttp://h/a\tb", "http://h/a|.|b||"),
         ("http://h/a .", "http://h/a|.|.||"),
         ("file:///data/a%20b", "/data/a b|.|||"),
     ] {
@@ -57,7 +59,13 @@ fn a_line_gives_its_url_path_and_digests() {
 #[test]
 fn a_bad_line_is_refused_with_its_number() {
     for (line, start) in [
-        ("url path", "'url' is not a URL"),
+        ("url size", "'url' is not a URL"),
+        ("URL,Path", "this is a row of a CSV file"),
+        ("\"http://h/a\";\"b\"", "this is a row of a CSV file"),
+        ("http://h/a?v=1,b,md5:$M", "this is a row of a CSV file"),
+        ("http://h/a /data/b", "'/data/b' is no path inside"),
+        (r"http://h/a C:\data\b", "'C:/data/b' is no path inside"),
+        ("http://h/a ~/b", "'~/b' is no path inside"),
         ("-", "'-' is not a URL"),
         ("$S  a.txt", "'b5bb"),
         ("http://h/a ../b", "the path '../b' is refused"),

@@ -1,12 +1,18 @@
 //! Lists of URLs: `URL [PATH] [sha256:HEX] [md5:HEX]`, one a line.
 
-use snapdir_core::{Failure, TreePath};
+use snapdir_core::{Diagnose, ErrorClass, Failure, TreePath};
 
-use super::{Function, excerpt, for_each_line, is_hex, trim, utf8};
+use super::{Function, at_line, excerpt, for_each_line, is_hex, trim, utf8};
 use crate::error::usage;
 use crate::{Digests, Origin, Source};
 
 const FORM: &str = "a line is a URL, then if wanted a path in the tree, and sha256:HEX or md5:HEX";
+
+const COLUMNS: &str = "separate columns with tabs or spaces; a comma or semicolon can be part of a URL";
+
+/// What a spreadsheet's first row may call the first column, and the others.
+const URL_HEADINGS: &str = "url urls uri link links";
+const OTHER_HEADINGS: &str = "path name file filename sha256 md5 hash checksum";
 
 /// Reads a list of downloads, in any Unicode encoding.
 ///
@@ -19,7 +25,12 @@ const FORM: &str = "a line is a URL, then if wanted a path in the tree, and sha2
 pub fn parse_list(bytes: &[u8]) -> Result<Vec<Source>, Failure> {
     let mut sources = Vec::new();
     for_each_line(bytes, |number, line| {
-        sources.push(Source { line: Some(number), ..source(trim(utf8(line)?))? });
+        let line = trim(utf8(line)?);
+        if is_csv(line) {
+            return Err(usage("this is a row of a CSV file").with_hint(COLUMNS));
+        } else if !(sources.is_empty() && is_heading(line)) {
+            sources.push(Source { line: Some(number), ..source(line)? });
+        }
         Ok(())
     })?;
     if sources.is_empty() { Err(usage("it names no download").with_hint(FORM)) } else { Ok(sources) }
@@ -39,6 +50,41 @@ pub fn parse_parts(bytes: &[u8]) -> Result<Vec<Origin>, Failure> {
     Ok(parts)
 }
 
+fn is_among(names: &str, word: &str) -> bool {
+    names.split(' ').any(|name| name.eq_ignore_ascii_case(word.trim_matches('"')))
+}
+
+/// A column under any other heading, such as a size, would be taken for the path.
+fn is_heading(line: &str) -> bool {
+    let (first, rest) = first_word(line);
+    is_among(URL_HEADINGS, first) && rest.split_whitespace().all(|word| is_among(OTHER_HEADINGS, word))
+}
+
+/// Whether a comma or semicolon follows a heading or a closing quote, or precedes a digest.
+fn is_csv(line: &str) -> bool {
+    let word = first_word(line).0;
+    word.match_indices([',', ';']).any(|(at, _)| {
+        let (before, after) = (&word[..at], &word[at + 1..]);
+        let is_digest = after.contains(':') && digest(after).is_some_and(|(_, hex)| is_hex(hex.as_bytes()));
+        is_among(URL_HEADINGS, before) || before.ends_with('"') || is_digest
+    })
+}
+
+/// Adds the line that names `source` to a failure of its download, and how that line may have been meant.
+pub(crate) fn on_its_line(source: &Source, failure: Failure) -> Failure {
+    let Some(number) = source.line else { return failure };
+    at_line(
+        number,
+        match source.parts[0].url().filter(|_| failure.class() == ErrorClass::NotFound) {
+            Some(url) if url.expose().contains([',', ';']) => failure.and_hint(COLUMNS),
+            Some(_) if source.path.is_some() => {
+                failure.and_hint("a URL ends at the first blank; write %20, or put the URL in quotes")
+            }
+            _ => failure,
+        },
+    )
+}
+
 fn source(line: &str) -> Result<Source, Failure> {
     let (url, rest) = quoted(line).unwrap_or_else(|| first_word(line));
     let mut source = Source::from(origin(url)?);
@@ -55,7 +101,10 @@ fn source(line: &str) -> Result<Source, Failure> {
     if !rest.is_empty() {
         return Err(usage(format!("'{}' follows the path", excerpt(rest))).with_hint(FORM));
     }
-    if !path.is_empty() {
+    if matches!(path.as_bytes(), [b'/', ..] | [b'~', b'/', ..] | [b'A'..=b'Z' | b'a'..=b'z', b':', b'/', ..]) {
+        return Err(usage(format!("'{}' is no path inside the snapshot", excerpt(&path)))
+            .with_hint("give a relative path; -o DIR says where to put the snapshot"));
+    } else if !path.is_empty() {
         let place = TreePath::new(path.as_bytes()).map_err(|error| usage(error.to_string()))?;
         if path.ends_with('/') {
             source.folder = place.clone();
