@@ -47,6 +47,29 @@ fn every_command_works_on_a_bucket() {
 
 #[test]
 #[ignore = "needs scripts/s3-server"]
+fn pins_are_restored_from_a_bucket() {
+    let cloud = Cloud::new();
+    cloud.here.sample("v");
+    cloud.here.sh("tar -cf v.tar -C v .; snapdir pin data v.tar").ok();
+    cloud.run(&["push", SAMPLE_ID, "@"]).ok();
+    for (pin, restore) in [
+        (&[][..], &["restore", "--from", "@"][..]),
+        (&["pin", "own", "--snapshot", SAMPLE_ID, "--from", "@"], &["restore", "own"]),
+        (&[], &["restore", "--store", "@"]),
+    ] {
+        if !pin.is_empty() {
+            cloud.run(pin).ok();
+        }
+        let clone = Sandbox::new();
+        clone.write("snapdir.lock", cloud.here.read("snapdir.lock"));
+        cloud.run_on(&clone, restore).ok();
+        let name = if pin.is_empty() { "data" } else { "own" };
+        clone.assert_same_tree(name, cloud.here.path("v").to_str().unwrap());
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/s3-server"]
 fn requests_follow_bytes_and_only_what_is_missing_moves() {
     let (cloud, other) = (Cloud::new(), Sandbox::new());
     write_noise(&cloud.here, "t", 0..20_000, 300);

@@ -1,10 +1,11 @@
 //! A store behind nginx, which lists nothing.
 
 use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use snapdir_core::{ObjectId, StreamStore};
 use snapdir_stores::{OpenOptions, open};
-use snapdir_testkit::http::{Reply, Server};
+use snapdir_testkit::http::{Content, Reply, Server};
 use snapdir_testkit::nginx::Nginx;
 
 use crate::support::bucket::write_noise;
@@ -32,6 +33,17 @@ fn a_published_store_can_be_pulled_listed_and_read() {
     for dir in ["direct", "pulled"] {
         here.assert_same_tree(dir, there.path("v").to_str().unwrap());
     }
+}
+
+#[test]
+fn a_pin_whose_source_is_gone_is_restored_from_a_web_store() {
+    let (there, here) = (publisher(), Sandbox::new());
+    there.sh("tar -cf v.tar -C v .; snapdir pin data v.tar").ok();
+    here.write("snapdir.lock", there.read("snapdir.lock"));
+    let nginx = Nginx::start(&there.path("site"));
+    here.run(&["restore"]).exits(4);
+    here.run(&["restore", "--from", &nginx.url("/store")]).ok();
+    here.assert_same_tree("data", there.path("v").to_str().unwrap());
 }
 
 #[test]
@@ -110,6 +122,21 @@ fn a_reader_follows_objects_that_gc_moves() {
     there.sh("snapdir rm old; snapdir gc").ok().prints("rewrote 1 segment");
     store.read_objects(&ids, &mut |_, _, _| Ok(())).unwrap();
     assert!(nginx.log().iter().any(|request| request.status == 404 && request.target.ends_with(".pack")));
+}
+
+#[test]
+fn wrong_bytes_get_a_second_look_before_they_count_as_damage() {
+    let (there, here) = (publisher(), Sandbox::new());
+    let (site, is_first) = (there.path("site/store"), AtomicBool::new(true));
+    let server = Server::start(move |request| {
+        let Ok(mut bytes) = fs::read(site.join(&request.path()[1..])) else { return Reply::new(404, "") };
+        if request.path().ends_with(".pack") && is_first.swap(false, Relaxed) {
+            bytes.fill(0);
+        }
+        Content::new(bytes).reply(request)
+    });
+    assert_eq!(here.run(&["pull", &server.url(""), "v1"]).id(), SAMPLE_ID);
+    assert_eq!(server.requests().iter().filter(|request| request.path().ends_with(".pack")).count(), 2);
 }
 
 #[test]

@@ -69,6 +69,9 @@ pub use crate::observer::{Observer, Watch};
 pub use crate::rate::RateLimit;
 pub(crate) use crate::retry::parse_retry_after;
 pub use crate::retry::{Backoff, RetryPolicy};
-pub use crate::s3::{Bucket, Listed, Page, S3Options};
+pub use crate::s3::S3Options;
+// For the store in a bucket, and no promise to anyone else.
+#[doc(hidden)]
+pub use crate::s3::{Bucket, Listed, Page};
 pub use crate::transport::{Body, ByteRange, Request, Response, Transport};
 pub use crate::url::Url;

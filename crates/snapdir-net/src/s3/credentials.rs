@@ -12,9 +12,9 @@ use object_store::{CredentialProvider, StaticCredentialProvider};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::S3Options;
 use super::profile::Settings;
 use super::wire::Wire;
+use super::{S3Options, endpoint};
 use crate::{ErrorClass, NetError, Result};
 
 /// Keys are renewed this long before they expire.
@@ -41,9 +41,8 @@ pub(super) fn find(settings: &Settings, options: &S3Options, tls: &rustls::Clien
             (Key::WebIdentityTokenFile, "AWS_WEB_IDENTITY_TOKEN_FILE"),
             (Key::RoleArn, "AWS_ROLE_ARN"),
             (Key::RoleSessionName, "AWS_ROLE_SESSION_NAME"),
-            (Key::Region, "AWS_REGION"),
-            (Key::StsEndpoint, "AWS_ENDPOINT_URL_STS"),
         ]);
+        let builder = builder.with_config(Key::StsEndpoint, endpoint::token_service(settings)?);
         return Ok(("the token service", Wire::new(tls)?.build(builder)?.credentials().clone()));
     }
     let profile = &settings.profile_name;

@@ -17,21 +17,39 @@ pub(super) fn configured_region(settings: &Settings) -> &str {
     settings.first(&["AWS_REGION", "AWS_DEFAULT_REGION"], &["region"]).unwrap_or("us-east-1")
 }
 
+/// The address of Amazon's `service` in `region`.
+fn amazon(service: &str, region: &str) -> Result<String> {
+    let country = if region.starts_with("cn-") { ".cn" } else { "" };
+    Ok(format!("https://{service}.{}.amazonaws.com{country}", checked(region, "a region")?))
+}
+
+/// Where a web identity is traded for keys. As with the AWS tools, an endpoint for all services covers this one, so
+/// that a token for another server does not go to Amazon.
+pub(super) fn token_service(settings: &Settings) -> Result<String> {
+    let variables = ["AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
+    let Some(custom) = settings.first(&variables, &["sts.endpoint_url", "endpoint_url"]) else {
+        return amazon("sts", configured_region(settings));
+    };
+    plain(custom).map(|(scheme, rest)| format!("{scheme}://{rest}"))
+}
+
+/// An endpoint's scheme, and what follows it.
+fn plain(service: &str) -> Result<(String, String)> {
+    let bare = |url: &Url| url.credentials().is_none() && !url.expose().contains('?');
+    let url = Url::parse(service).ok().filter(|url| matches!(url.scheme(), "http" | "https") && bare(url));
+    let parts = url.as_ref().and_then(|url| url.expose().trim_end_matches('/').split_once("://"));
+    parts.map(|(scheme, rest)| (scheme.to_owned(), rest.to_owned())).ok_or_else(|| {
+        NetError::new(ErrorKind::Usage, "the S3 endpoint is not a plain http(s) URL")
+            .with_hint("set AWS_ENDPOINT_URL, or the profile's endpoint_url, to https://HOST[:PORT]")
+    })
+}
+
 /// The URL that a key of `bucket` is appended to, without the `/` between them.
 pub(super) fn base(settings: &Settings, bucket: &str, region: &str) -> Result<String> {
-    let (bucket, region) = (checked(bucket, "a bucket")?, checked(region, "a region")?);
+    let (bucket, usual) = (checked(bucket, "a bucket")?, amazon("s3", region)?);
     let variables = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
     let custom = settings.first(&variables, &["s3.endpoint_url", "endpoint_url"]);
-    let country = if region.starts_with("cn-") { ".cn" } else { "" };
-    let service = custom.map_or_else(|| format!("https://s3.{region}.amazonaws.com{country}"), str::to_owned);
-    let bare = |url: &Url| url.credentials().is_none() && !url.expose().contains('?');
-    let url = Url::parse(&service).ok().filter(|url| matches!(url.scheme(), "http" | "https") && bare(url));
-    let Some((scheme, rest)) =
-        url.as_ref().and_then(|url| url.expose().trim_end_matches('/').split_once("://"))
-    else {
-        return Err(NetError::new(ErrorClass::Usage, "the S3 endpoint is not a plain http(s) URL")
-            .with_hint("set AWS_ENDPOINT_URL, or the profile's endpoint_url, to https://HOST[:PORT]"));
-    };
+    let (scheme, rest) = plain(custom.unwrap_or(&usual))?;
     // A name with a dot is not covered by the service's wildcard certificate.
     let is_label = bucket.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
     let in_host = match settings.setting("s3.addressing_style") {
@@ -53,9 +71,13 @@ mod tests {
     use super::*;
     use crate::S3Options;
 
-    fn base_with(variables: &[(&str, &str)], bucket: &str) -> Result<String> {
+    fn settings(variables: &[(&str, &str)]) -> Settings {
         let environment = Some(variables.iter().map(|&(name, value)| (name.into(), value.into())).collect());
-        let settings = Settings::load(&S3Options { environment, ..S3Options::default() })?;
+        Settings::load(&S3Options { environment, ..S3Options::default() }).unwrap()
+    }
+
+    fn base_with(variables: &[(&str, &str)], bucket: &str) -> Result<String> {
+        let settings = settings(variables);
         base(&settings, bucket, configured_region(&settings))
     }
 
@@ -66,6 +88,20 @@ mod tests {
         assert_eq!(base_with(&[], "a.b").unwrap(), "https://s3.us-east-1.amazonaws.com/a.b");
         let both = [("AWS_ENDPOINT_URL", "http://other"), ("AWS_ENDPOINT_URL_S3", "http://ceph:7480/")];
         assert_eq!(base_with(&both, "data").unwrap(), "http://ceph:7480/data");
+    }
+
+    #[test]
+    fn the_token_service_follows_region_and_endpoint() {
+        let service = |variables| token_service(&settings(variables)).unwrap();
+        assert_eq!(
+            service(&[("AWS_DEFAULT_REGION", "cn-north-1")]),
+            "https://sts.cn-north-1.amazonaws.com.cn"
+        );
+        assert_eq!(service(&[("AWS_ENDPOINT_URL", "https://ceph/")]), "https://ceph");
+        assert_eq!(
+            service(&[("AWS_ENDPOINT_URL", "https://ceph"), ("AWS_ENDPOINT_URL_STS", "https://b")]),
+            "https://b"
+        );
     }
 
     #[test]

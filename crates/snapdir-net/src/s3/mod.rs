@@ -1,5 +1,5 @@
 //! S3 and its kin. Objects are read through the ordinary [`Client`](crate::Client), as `s3://bucket/key`, and
-//! listed, written and removed through a [`Bucket`].
+//! listed, written and removed through a `Bucket`.
 //!
 //! Nothing is read from the environment, and no thread is started, before the first `s3://` URL is used.
 
@@ -77,6 +77,15 @@ enum Failed {
     Other(NetError),
 }
 
+impl Failed {
+    fn explain(self, url: &Url) -> NetError {
+        match self {
+            Self::Refused(refusal) => refusal.explain(url),
+            Self::Other(error) => error,
+        }
+    }
+}
+
 impl From<NetError> for Failed {
     fn from(error: NetError) -> Self {
         Self::Other(error)
@@ -139,10 +148,7 @@ impl Session {
         {
             outcome = attempt(&*self.settle(url.host(), region)?);
         }
-        outcome.map_err(|failed| match failed {
-            Failed::Refused(refusal) => refusal.explain(url),
-            Failed::Other(error) => error,
-        })
+        outcome.map_err(|failed| failed.explain(url))
     }
 
     /// The keys to sign with now.
@@ -153,10 +159,7 @@ impl Session {
                 .with_hint("mend that, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
         };
         let keys = self.run(url, watch, None, &|| Ok(()), provider.get_credential()).map_err(|trouble| {
-            let error = match trouble {
-                Failed::Refused(refusal) => refusal.explain(url),
-                Failed::Other(error) => error,
-            };
+            let error = trouble.explain(url);
             // A service that is not there at all is not worth waiting for.
             let kind = match error.class() {
                 ErrorClass::Interrupted => return error,

@@ -20,14 +20,13 @@ use super::root::{HINTS, Root};
 use super::{FileStore, recover};
 use crate::layout::index::{self, Place};
 use crate::layout::marker::Marker;
-use crate::layout::packer::{OpenSegment, Placed};
+use crate::layout::packer::{OpenSegment, Packer};
 use crate::layout::{self, Name, PACKS, Result, info};
 
 /// What this session has written.
 #[derive(Default)]
 struct Written {
-    segment: Option<OpenSegment>,
-    packed: Placed,
+    packer: Packer,
     loose: HashSet<ObjectId>,
     /// Loose objects since the last sync.
     unsynced: Vec<ObjectId>,
@@ -88,8 +87,8 @@ impl<'a> Writer<'a> {
         let own = {
             let written = self.written.lock();
             written
-                .packed
-                .get(id)
+                .packer
+                .find(id)
                 .map(Found::Packed)
                 .or_else(|| written.loose.contains(id).then_some(Found::Loose))
         };
@@ -98,45 +97,23 @@ impl<'a> Writer<'a> {
 
     /// Appends to the open segment, whatever the store holds already.
     pub(super) fn pack(&self, object: &Hashed<'_>) -> Result<bool> {
-        let written = &mut *self.written.lock();
-        if written.packed.get(&object.id()).is_some() {
-            return Ok(false);
-        }
-        if written.segment.is_none() {
+        let create = |name: Name| {
             self.filer.check()?;
-            let name = Name::unique();
             self.root.folder(PACKS)?;
-            written.segment = Some(OpenSegment::new(
-                name,
-                create_locked(self.root, &self.desk.dir, &self.root.join(name.segment_path()))?,
-            ));
-        }
-        if let Some(place) = self.on_segment(written, |segment| segment.append(object))? {
-            written.packed.insert(object.id(), place);
-        }
-        if written.segment.as_ref().is_some_and(OpenSegment::is_full) {
+            let path = self.root.join(name.segment_path());
+            Ok((create_locked(self.root, &self.desk.dir, &path)?, path))
+        };
+        let written = &mut *self.written.lock();
+        let new = written.packer.add(object, create).map_err(|error| self.filer.fail(error))?;
+        if written.packer.segment().is_some_and(OpenSegment::is_full) {
             self.seal(written)?;
         }
-        Ok(true)
-    }
-
-    /// Works on the open segment, if there is one. After a failure it is left for the next writer to recover.
-    fn on_segment<T>(
-        &self,
-        written: &mut Written,
-        work: impl FnOnce(&mut OpenSegment) -> io::Result<T>,
-    ) -> Result<Option<T>> {
-        let Some(segment) = &mut written.segment else { return Ok(None) };
-        let name = segment.name;
-        work(segment).map(Some).map_err(|error| {
-            written.segment = None;
-            self.filer.fail(StoreError::io("write", &self.root.join(name.segment_path()))(error))
-        })
+        Ok(new)
     }
 
     fn seal(&self, written: &mut Written) -> Result<()> {
-        self.on_segment(written, OpenSegment::seal)?;
-        written.segment.take().map_or(Ok(()), |segment| self.filer.send(Job::Sealed(Box::new(segment))))
+        let sealed = written.packer.seal().map_err(|error| self.filer.fail(error))?;
+        sealed.map_or(Ok(()), |segment| self.filer.send(Job::Sealed(Box::new(segment))))
     }
 
     /// Makes every object so far durable and indexed.
@@ -241,7 +218,7 @@ impl StoreWriter for Writer<'_> {
 
     fn flush(&self) -> Result<()> {
         let written = &mut *self.written.lock();
-        self.on_segment(written, OpenSegment::flush)?;
+        written.packer.flush().map_err(|error| self.filer.fail(error))?;
         written.claims.flush(self.root).and_then(|()| self.filer.check())
     }
 
@@ -249,7 +226,7 @@ impl StoreWriter for Writer<'_> {
         self.flush()?;
         let (segment, loose) = {
             let mut written = self.written.lock();
-            let segment = written.segment.as_ref().map(|segment| segment.file.clone());
+            let segment = written.packer.segment().map(|segment| segment.file.clone());
             (segment, std::mem::take(&mut written.unsynced))
         };
         if let Some(file) = segment {

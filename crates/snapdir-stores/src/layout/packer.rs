@@ -3,16 +3,17 @@
 use std::fs::File;
 use std::hash::BuildHasher;
 use std::io::{self, IoSlice, Write};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
-use snapdir_core::{Hashed, ObjectId};
+use snapdir_core::{Hashed, ObjectId, StoreError};
 use snapdir_pack::WIRE_MAGIC;
 use snapdir_pack::record::Header;
 use snapdir_util::os;
 
-use super::Name;
 use super::index::Place;
+use super::{Name, Result};
 
 /// Large enough that requests and syncs follow bytes, small enough to rescan or rewrite in a moment.
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -21,6 +22,60 @@ const BUFFER_BYTES: usize = 256 << 10;
 /// A payload of this size is worth a system call of its own, which spares copying it.
 const DIRECT_BYTES: usize = 64 << 10;
 const WRITEBACK_BYTES: u64 = 4 << 20;
+
+/// The small objects of one session of writing: the segment that takes them, and where each one went.
+///
+/// After an error the open segment is left for the next writer to recover, and the session must not commit.
+#[derive(Default)]
+pub(crate) struct Packer {
+    open: Option<(OpenSegment, PathBuf)>,
+    placed: Placed,
+}
+
+impl Packer {
+    pub(crate) fn find(&self, id: &ObjectId) -> Option<Place> {
+        self.placed.get(id)
+    }
+
+    /// Appends an object that it does not have yet, and returns whether it did. `create` makes a new segment's file.
+    pub(crate) fn add(
+        &mut self,
+        object: &Hashed<'_>,
+        create: impl FnOnce(Name) -> Result<(File, PathBuf)>,
+    ) -> Result<bool> {
+        if self.find(&object.id()).is_some() {
+            return Ok(false);
+        }
+        if self.open.is_none() {
+            let name = Name::unique();
+            self.open = Some(create(name).map(|(file, path)| (OpenSegment::new(name, file), path))?);
+        }
+        if let Some(place) = self.on_segment(|segment| segment.append(object))? {
+            self.placed.insert(object.id(), place);
+        }
+        Ok(true)
+    }
+
+    pub(crate) fn segment(&self) -> Option<&OpenSegment> {
+        self.open.as_ref().map(|(segment, _)| segment)
+    }
+
+    pub(crate) fn flush(&mut self) -> Result<()> {
+        self.on_segment(OpenSegment::flush).map(drop)
+    }
+
+    /// Ends the open segment, if there is one, and hands it over.
+    pub(crate) fn seal(&mut self) -> Result<Option<OpenSegment>> {
+        self.on_segment(OpenSegment::seal)?;
+        Ok(self.open.take().map(|(segment, _)| segment))
+    }
+
+    fn on_segment<T>(&mut self, work: impl FnOnce(&mut OpenSegment) -> io::Result<T>) -> Result<Option<T>> {
+        let Some((segment, path)) = &mut self.open else { return Ok(None) };
+        let done = work(segment).map(Some).map_err(StoreError::io("write", &*path));
+        done.inspect_err(|_| self.open = None)
+    }
+}
 
 /// A segment that is being written. After an error it must be dropped, since its tail is not known.
 pub(crate) struct OpenSegment {
@@ -97,7 +152,7 @@ impl OpenSegment {
 
 /// Objects and their places, in about 56 bytes each. A hash map of the same would take twice that.
 #[derive(Default)]
-pub(crate) struct Placed {
+struct Placed {
     /// The ID, the segment's position in `segments`, the length and the offset.
     rows: Vec<(ObjectId, u32, u32, u64)>,
     segments: Vec<Name>,
@@ -106,13 +161,13 @@ pub(crate) struct Placed {
 }
 
 impl Placed {
-    pub(crate) fn get(&self, id: &ObjectId) -> Option<Place> {
+    fn get(&self, id: &ObjectId) -> Option<Place> {
         let row = self.by_id.find(self.hasher.hash_one(id), |&row| self.rows[row as usize].0 == *id)?;
         let (_, segment, len, offset) = self.rows[*row as usize];
         Some(Place { segment: self.segments[segment as usize], offset, len })
     }
 
-    pub(crate) fn insert(&mut self, id: ObjectId, place: Place) {
+    fn insert(&mut self, id: ObjectId, place: Place) {
         if self.segments.last() != Some(&place.segment) {
             self.segments.push(place.segment);
         }

@@ -97,7 +97,7 @@ impl Remote {
                 1 | 2 => self.thorough()?,
                 _ => return Err(self.lacks(&id)),
             };
-            let done = objects::read(&self.files, &catalog, &self.memory, ids, visit)?;
+            let done = objects::read(&self.files, &catalog, second_looks > 0, &self.memory, ids, visit)?;
             ids = &ids[done..];
             second_looks = if done > 0 { 1 } else { second_looks + 1 };
         }

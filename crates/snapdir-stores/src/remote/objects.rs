@@ -54,20 +54,25 @@ struct Fetched<'a> {
 struct Reading<'a> {
     files: &'a Files,
     catalog: &'a Catalog,
+    is_fresh: bool,
     memory: &'a Memory,
     abandoned: AtomicBool,
 }
 
 /// Visits `ids` up to the first that is not where `catalog` says, and returns how many that were.
+///
+/// Wrong bytes count as damage only if the catalog `is_fresh`. A locator that was replaced between two requests for
+/// parts of it may point anywhere.
 pub(super) fn read(
     files: &Files,
     catalog: &Catalog,
+    is_fresh: bool,
     memory: &Memory,
     ids: &[ObjectId],
     visit: &mut Visitor<'_>,
 ) -> Result<usize> {
     catalog.expect(ids.len())?;
-    let reading = &Reading { files, catalog, memory, abandoned: false.into() };
+    let reading = &Reading { files, catalog, is_fresh, memory, abandoned: false.into() };
     std::thread::scope(|scope| {
         let (sender, windows) = sync_channel(0);
         let fetcher = std::thread::Builder::new().spawn_scoped(scope, move || {
@@ -169,7 +174,7 @@ impl<'a> Reading<'a> {
         let Some(mut bytes) = part.bytes.get(start..start + place.len as usize) else { return Ok(false) };
         let found = ObjectId::of(bytes);
         if found != *id {
-            return Err(self.damaged(id, found));
+            return if self.is_fresh { Err(self.damaged(id, found)) } else { Ok(false) };
         }
         visit(id, place.len.into(), &mut bytes).map(|()| true)
     }

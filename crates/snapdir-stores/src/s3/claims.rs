@@ -33,11 +33,13 @@ impl Part {
     }
 }
 
-impl Claims {
-    pub(super) fn new() -> Self {
+impl Default for Claims {
+    fn default() -> Self {
         Self { session: Name::unique(), buffer: Vec::new(), parts: Vec::new(), last: None }
     }
+}
 
+impl Claims {
     pub(super) fn add(&mut self, id: &ObjectId) {
         self.buffer.extend_from_slice(id.as_bytes());
     }
@@ -63,7 +65,7 @@ impl Claims {
 
     /// Drops the claims, and gives the paths of the parts to remove.
     pub(super) fn release(&mut self) -> Vec<String> {
-        std::mem::replace(self, Self::new()).parts
+        std::mem::take(self).parts
     }
 }
 

@@ -12,7 +12,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use snapdir_core::{ErrorClass, Failure, Level, Progress, StoreError};
+use snapdir_core::{ErrorClass, Failure, Level, Progress, StoreError, StreamStore};
 use snapdir_net::{Bucket, NetError};
 use snapdir_util::escape;
 use snapdir_util::fs::unique_name;
@@ -82,7 +82,7 @@ impl Lease {
         let (lease, mut delay) = (Self::write(store, WRITER)?, Duration::ZERO);
         while let Some(gc) = lease.others(store, GC, progress)?.iter().find(|other| other.age < EXPIRY) {
             if delay.is_zero() {
-                let (store, advice) = (store.name(), gc.advice());
+                let (store, advice) = (store.location(), gc.advice());
                 progress.say(
                     Level::Notice,
                     format_args!("waiting for a gc or repair in {store} to end; {advice}"),
@@ -99,7 +99,7 @@ impl Lease {
         let lease = Self::write(store, GC)?;
         let others = lease.others(store, "", progress)?;
         if let Some(live) = others.iter().filter(|other| other.age < EXPIRY).min_by_key(|other| other.age) {
-            let (store, seconds) = (store.name(), live.age.as_secs());
+            let (store, seconds) = (store.location(), live.age.as_secs());
             let message =
                 format!("the store {store} is in use: another command was active there {seconds} s ago");
             let hint = format!("run this again when it has ended; {}", live.advice());
@@ -119,7 +119,7 @@ impl Lease {
             std::fs::remove_file(at).ok().and(None)
         });
         let term = Arc::new(Mutex::new(Term(Some(now()))));
-        let (checked, name) = (term.clone(), store.name());
+        let (checked, name) = (term.clone(), store.location());
         let bucket = store.bucket.guarded(move || {
             checked.lock().holds(now()).then_some(()).ok_or_else(|| {
                 NetError::new(
@@ -150,7 +150,7 @@ impl Lease {
         let listed = self.bucket.list(LEASES)?;
         let Some(now) = listed.iter().find(|item| item.path == self.path).map(|own| own.modified) else {
             let message =
-                format!("the server of {} does not list an object that it has just stored", store.name());
+                format!("the server of {} does not list an object that it has just stored", store.location());
             let hint = "writing needs a server whose listings are strongly consistent, as Amazon S3's are";
             return Err(Failure::new(ErrorClass::Failed, message).with_hint(hint).into());
         };

@@ -66,7 +66,7 @@ impl S3Store {
     /// segments, and 0 gives every object a key of its own. An existing store must have that threshold.
     pub(crate) fn init(url: &Url, options: &OpenOptions, pack_threshold: Option<u64>) -> Result<Self> {
         let store = Self::open(url, options)?;
-        store.create(pack_threshold)?.require_threshold(pack_threshold, &store.name()).map(|()| store)
+        store.create(pack_threshold)?.require_threshold(pack_threshold, &store.location()).map(|()| store)
     }
 
     /// Fails unless the prefix is a store already.
@@ -75,11 +75,7 @@ impl S3Store {
     }
 
     fn require(&self) -> Result<()> {
-        self.marker()?.map(drop).ok_or_else(|| marker::no_store(&self.name()))
-    }
-
-    fn name(&self) -> String {
-        self.remote.files.location()
+        self.marker()?.map(drop).ok_or_else(|| marker::no_store(&self.location()))
     }
 
     /// The store's settings; `None` if there is no store here yet.
@@ -103,7 +99,7 @@ impl S3Store {
         if let Some(marker) = self.remote.files.marker()?.or(is_loose.then_some(Marker::LOOSE_ONLY)) {
             return Ok(Some(marker));
         }
-        let (store, other) = (self.name(), snapdir_util::escape(other.path.as_bytes()));
+        let (store, other) = (self.location(), snapdir_util::escape(other.path.as_bytes()));
         let message = format!("{store} is not a snapdir store: it holds other things, such as '{other}'");
         Err(Failure::new(ErrorClass::Failed, message)
             .with_hint("name a store, or a prefix that is not in use")
@@ -117,7 +113,7 @@ impl S3Store {
             return Ok(marker);
         }
         self.bucket.put_new(MARKER, wanted.print())?;
-        self.marker()?.ok_or_else(|| marker::no_store(&self.name()))
+        self.marker()?.ok_or_else(|| marker::no_store(&self.location()))
     }
 
     /// This store's local folder, which is laid out as the scratch space of a local store.
@@ -147,7 +143,7 @@ impl S3Store {
 
 impl StreamStore for S3Store {
     fn location(&self) -> String {
-        self.name()
+        self.remote.files.location()
     }
 
     fn missing(&self, ids: &[ObjectId]) -> Result<Vec<ObjectId>> {
@@ -207,7 +203,7 @@ impl StreamStore for S3Store {
 
     fn set_tag(&self, tag: &Tag, id: &SnapshotId, replace: bool) -> Result<()> {
         if !self.has_snapshot(id)? {
-            return Err(StoreError::NoSnapshot { store: self.name(), name: id.to_string() });
+            return Err(StoreError::NoSnapshot { store: self.location(), name: id.to_string() });
         }
         let (path, content) = (layout::tag_path(tag), layout::print_tag(id));
         let mut current = self.tag(tag);

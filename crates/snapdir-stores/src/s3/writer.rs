@@ -24,7 +24,7 @@ use super::packs::Packs;
 use super::uploads::Uploads;
 use crate::file::{Desk, Intake, STAGING, dead_sessions, is_intact};
 use crate::layout::index::{self, Place};
-use crate::layout::packer::{OpenSegment, Placed};
+use crate::layout::packer::{OpenSegment, Packer};
 use crate::layout::{self, Name, Result, info, segment};
 
 /// A long session merges indexes after this many segments, and every session at its commit.
@@ -33,10 +33,10 @@ const SEGMENTS_PER_MERGE: u64 = 64;
 const ARRIVING_BYTES: u64 = 128 << 20;
 
 /// What this session has written.
+#[derive(Default)]
 struct Written {
-    segment: Option<OpenSegment>,
+    packer: Packer,
     segments: u64,
-    packed: Placed,
     loose: HashSet<ObjectId>,
     /// Large objects of dead sessions, not yet checked. They are uploaded only if this session needs them.
     inherited: HashSet<ObjectId>,
@@ -61,11 +61,9 @@ impl<'a> Writer<'a> {
         store.indexes.refresh()?;
         let desk = Desk::open(store.cache()?, pack_threshold, progress.clone())?;
         let (bucket, catalog) = (lease.bucket.clone(), store.indexes.clone());
-        let (packed, loose, inherited) = Default::default();
-        let written = Written { segment: None, segments: 0, packed, loose, inherited, claims: Claims::new() };
         let writer = Self {
             store,
-            written: Mutex::new(written),
+            written: Mutex::default(),
             uploads: Uploads::start()?,
             loose: Loose::new(bucket.clone()),
             packs: Arc::new(Packs { bucket, catalog, dir: desk.dir.clone() }),
@@ -101,7 +99,7 @@ impl<'a> Writer<'a> {
     }
 
     fn find_packed(&self, id: &ObjectId) -> Result<Option<Place>> {
-        let own = self.written.lock().packed.get(id);
+        let own = self.written.lock().packer.find(id);
         if own.is_some() { Ok(own) } else { self.store.indexes.find(id) }
     }
 
@@ -129,23 +127,10 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Works on the open segment, if there is one. After a failure it is left for the next writer to recover.
-    fn on_segment<T>(
-        &self,
-        written: &mut Written,
-        work: impl FnOnce(&mut OpenSegment) -> io::Result<T>,
-    ) -> Result<Option<T>> {
-        let Some(segment) = &mut written.segment else { return Ok(None) };
-        work(segment).map(Some).map_err(|error| {
-            written.segment = None;
-            self.uploads.fail(StoreError::io("write to", &self.desk.dir)(error))
-        })
-    }
-
     /// Queues the open segment for its upload.
     fn seal(&self, written: &mut Written) -> Result<()> {
-        self.on_segment(written, OpenSegment::seal)?;
-        let Some(OpenSegment { name, entries, .. }) = written.segment.take() else { return Ok(()) };
+        let sealed = written.packer.seal().map_err(|error| self.uploads.fail(error))?;
+        let Some(OpenSegment { name, entries, .. }) = sealed else { return Ok(()) };
         written.segments += 1;
         let merges = written.segments.is_multiple_of(SEGMENTS_PER_MERGE);
         let (packs, claims, path) = (self.packs.clone(), written.claims.take(), self.spooled_segment(name));
@@ -216,24 +201,17 @@ impl Intake for Writer<'_> {
         if self.find_packed(&object.id())?.is_some() {
             return Ok(false);
         }
-        let written = &mut *self.written.lock();
-        if written.packed.get(&object.id()).is_some() {
-            return Ok(false);
-        }
-        if written.segment.is_none() {
+        let create = |name| {
             self.uploads.check()?;
-            let name = Name::unique();
-            let file = File::create_new(self.spooled_segment(name));
-            written.segment =
-                Some(OpenSegment::new(name, file.map_err(StoreError::io("write to", &self.desk.dir))?));
-        }
-        if let Some(place) = self.on_segment(written, |segment| segment.append(object))? {
-            written.packed.insert(object.id(), place);
-        }
-        if written.segment.as_ref().is_some_and(OpenSegment::is_full) {
+            let path = self.spooled_segment(name);
+            Ok((File::create_new(&path).map_err(StoreError::io("create", &path))?, path))
+        };
+        let written = &mut *self.written.lock();
+        let new = written.packer.add(object, create).map_err(|error| self.uploads.fail(error))?;
+        if written.packer.segment().is_some_and(OpenSegment::is_full) {
             self.seal(written)?;
         }
-        Ok(true)
+        Ok(new)
     }
 
     fn add_large(&self, id: ObjectId, move_to: impl FnOnce(&Path) -> Result<()>) -> Result<bool> {
@@ -295,7 +273,7 @@ impl StoreWriter for Writer<'_> {
     }
 
     fn flush(&self) -> Result<()> {
-        self.on_segment(&mut self.written.lock(), OpenSegment::flush)?;
+        self.written.lock().packer.flush().map_err(|error| self.uploads.fail(error))?;
         self.uploads.check()
     }
 
