@@ -254,6 +254,9 @@ fn what_cannot_be_extracted_is_refused_by_name_and_can_be_kept() {
         ("old.zip", "zip -rP secret old.zip t", "encryption"),
         ("aes.7z", "7z a -psecret aes.7z t", "AES encryption"),
         ("ppmd.zip", "7z a -mm=PPMd ppmd.zip t/d", "PPMd"),
+        ("lc8.zip", "7z a -mm=LZMA:lc8 lc8.zip t/d", "lc + lp"),
+        ("gnu2.tar", "tar cM -L 100 -H gnu -f gnu1.tar -f gnu2.tar t/noise", "multi-volume"),
+        ("pax2.tar", "tar cM -L 100 -H pax -f pax1.tar -f pax2.tar t/noise", "multi-volume"),
         ("x.tar.Z", "bsdtar -cZf x.tar.Z t", ".Z"),
         ("x.rar", r"printf 'Rar!\032\007\001\0' >x.rar", "RAR"),
     ] {
@@ -261,4 +264,34 @@ fn what_cannot_be_extracted_is_refused_by_name_and_can_be_kept() {
         sandbox.run(&["fetch", name]).exits(1).says(words).says("is not supported").says("--no-extract");
         assert_fetches(&sandbox, &format!("{name} --no-extract"), &format!("cp ../{name} ."));
     }
+}
+
+#[test]
+fn a_pytorch_model_is_kept_whole_unless_its_name_says_zip() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir m; echo 1 >m/data.pkl; echo 3 >m/version; zip -0 x.zip m/*; cp x.zip model.bin; zip other.bin m/version").ok();
+    assert_fetches(&sandbox, "model.bin", "cp ../model.bin .");
+    assert_fetches(&sandbox, "x.zip", "unzip ../x.zip");
+    assert_fetches(&sandbox, "other.bin", "unzip ../other.bin");
+}
+
+#[test]
+fn a_number_in_a_tar_header_may_begin_with_a_nul() {
+    let sandbox = sandbox();
+    sandbox.sh("tar cf x.tar t/noise").ok();
+    edit_header(&sandbox, "x.tar", |header| {
+        let old = header.as_old_mut();
+        (old.mode[0], old.size[0]) = (0, 0);
+    });
+    assert_fetches(&sandbox, "x.tar", "tar xpf ../x.tar");
+}
+
+#[test]
+fn an_unknown_tar_type_is_a_file_and_is_warned_of_once() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(": >f; tar cf x.tar f").ok();
+    edit_header(&sandbox, "x.tar", |header| header.as_old_mut().linkflag = *b"Z");
+    sandbox.sh("{ head -c 512 x.tar; cat x.tar; } >twice.tar").ok();
+    let run = assert_fetches(&sandbox, "twice.tar", "tar xpf ../twice.tar");
+    assert_eq!(run.stderr.matches("unknown tar type 'Z'").count(), 1, "{run:?}");
 }

@@ -113,7 +113,10 @@ fn the_default_limits_stop_what_no_real_archive_asks_for() {
 fn a_window_that_memory_cannot_hold_is_an_error_and_no_crash() {
     let sandbox = Sandbox::new();
     sandbox.sh("seq 1000 | zstd --long=31 >x.zst").ok();
-    refused(&sandbox, "x.zst", 1).says("not enough memory");
+    sandbox.sh("seq 1000 | 7z a -six -m0=PPMd:mem=1500m x.7z").ok();
+    for name in ["x.zst", "x.7z"] {
+        refused(&sandbox, name, 1).says("not enough memory");
+    }
 }
 
 #[test]
@@ -199,5 +202,24 @@ fn a_bomb_stops_before_the_disk_is_full() {
         );
         let run = Run::of(sandbox.program("unshare").args(["--mount", "sh", "-ec", &script]));
         run.ok().prints("exit 75").says("almost full");
+    }
+}
+
+#[test]
+fn max_size_counts_hard_links_and_all_sources_together() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("head -c 1000 /dev/zero >a; ln a b; ln a c; tar cf x.tar a b c").ok();
+    for sources in ["x.tar", "a b c"] {
+        refused(&sandbox, &format!("{sources} --max-size 2999"), 1).says("--max-size");
+        assert_fetches(&sandbox, &format!("{sources} --max-size 3000"), "cp ../[abc] .");
+    }
+}
+
+#[test]
+fn zips_that_were_joined_do_not_pass_for_one_of_them() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo 1 >a; echo 2 >b; zip a.zip a; zip b.zip b; cat a.zip b.zip >x.zip; head -c -30 x.zip >cut.zip").ok();
+    for name in ["x.zip", "cut.zip"] {
+        refused(&sandbox, name, 3).says("several zips joined");
     }
 }

@@ -1,5 +1,7 @@
 //! Zip and 7z as they are published. The right tree always comes from a real tool's own extraction.
 
+use std::os::unix::fs::FileExt;
+
 use snapdir_testkit::http::{Content, Reply, Server};
 use snapdir_testkit::noise;
 
@@ -16,6 +18,7 @@ fn every_zip_form_gives_the_tree_that_its_tool_extracts() {
         ("no-dirs.zip", "zip -ryD $out t", "unzip"),
         ("bsd.zip", "bsdtar -acf $out t", "unzip"),
         ("among.zip", "cat t/noise plain.zip t/d/two* >$out", "! unzip -q"),
+        ("script.zip", "cat t/d/numbers plain.zip >$out", "! unzip -q"),
         ("bzip2.zip", "zip -ry -Z bzip2 $out t", "unzip"),
         ("deflate64.zip", "7z a -snl -mm=Deflate64 $out t", "unzip"),
         ("lzma.zip", "7z a -snl -mm=LZMA $out t", "bsdtar -xpf"),
@@ -24,6 +27,7 @@ fn every_zip_form_gives_the_tree_that_its_tool_extracts() {
         sandbox.sh(&format!("out={name}; {make}")).ok();
         assert_fetches(&sandbox, name, &format!("{extract} ../{name}"));
     }
+    sandbox.run(&["fetch", "among.zip"]).says("data before the zip").says("data after the zip");
     assert_fetches(&sandbox, "- <plain.zip", "unzip ../plain.zip");
     sandbox.sh("cat plain.zip | snapdir fetch -").prints(&id_of(&sandbox, "unzip ../plain.zip"));
 }
@@ -61,6 +65,9 @@ fn split_archives_are_read_through_parts() {
         assert_fetches(&sandbox, &format!("--parts {parts}"), "cp -a ../t .");
     }
     sandbox.run(&["fetch", "x.zip"]).exits(1).says("--parts");
+    for first in ["y.zip.001", "z.7z.001"] {
+        sandbox.run(&["fetch", first]).exits(3).says("--parts");
+    }
 }
 
 #[test]
@@ -146,4 +153,47 @@ fn a_7z_goes_on_from_the_folders_that_are_done() {
     let before = server.bytes_sent();
     assert_fetches(&sandbox, &fetch, "7z x ../x.7z").says("resuming");
     assert!(server.bytes_sent() - before < 2 << 20, "{} bytes", server.bytes_sent() - before);
+}
+
+#[test]
+fn a_7z_member_without_a_name_is_named_after_the_archive() {
+    let sandbox = sandbox();
+    sandbox.sh("tar cf t.tar t; 7z a -si x.tar.7z <t.tar").ok();
+    assert_fetches(&sandbox, "x.tar.7z", "7z x ../x.tar.7z");
+}
+
+#[test]
+fn a_zip_member_named_slash_leaves_the_root_alone() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo 1 >a; : >_; chmod 600 _; zip x.zip _ a; printf '@ _\\n@=/\\n' | zipnote -w x.zip").ok();
+    assert_fetches(&sandbox, "x.zip", "unzip ../x.zip || test $? = 2");
+}
+
+/// Writes a zip without Zip64 whose numbers wrap, as macOS does. Its members are holes of these sizes, named by
+/// their index, and then `last`, which holds `hi`.
+fn wrapped_zip(sandbox: &Sandbox, sizes: &[u64]) {
+    let file = std::fs::File::create(sandbox.path("x.zip")).unwrap();
+    let holes = sizes.iter().enumerate().map(|(index, &size)| (index.to_string(), size, "", 0));
+    let (mut directory, mut at) = (Vec::new(), 0);
+    for (name, size, content, crc) in holes.chain([("last".to_owned(), 2, "hi", 0xd893_2aac)]) {
+        let numbers = [crc, size as u32, size as u32, name.len() as u32].map(u32::to_le_bytes).concat();
+        let (shared, name) = ([b"\x14\0\0\0\0\0\0\0\x21\0", &numbers[..]].concat(), name.as_bytes());
+        file.write_all_at(&[b"PK\x03\x04", &shared[..], name, content.as_bytes()].concat(), at).unwrap();
+        directory
+            .extend([b"PK\x01\x02\x14\0", &shared[..], &[0; 10], &(at as u32).to_le_bytes(), name].concat());
+        at += 30 + name.len() as u64 + size;
+    }
+    let count = (sizes.len() as u16 + 1).to_le_bytes();
+    let place = [directory.len() as u32, at as u32].map(u32::to_le_bytes).concat();
+    file.write_all_at(&[&directory[..], b"PK\x05\x06\0\0\0\0", &count, &count, &place, b"\0\0"].concat(), at)
+        .unwrap();
+}
+
+#[test]
+fn a_zip_may_pass_4_gib_without_zip64_if_no_member_does() {
+    let sandbox = Sandbox::new();
+    wrapped_zip(&sandbox, &[3 << 30; 3]);
+    assert_fetches(&sandbox, "x.zip --include last", "printf hi >last");
+    wrapped_zip(&sandbox, &[5 << 30]);
+    sandbox.run(&["fetch", "x.zip"]).exits(1).says("without Zip64 is not supported");
 }

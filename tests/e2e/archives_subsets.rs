@@ -58,3 +58,35 @@ fn only_the_wanted_members_of_a_zip_and_folders_of_a_7z_are_downloaded() {
         assert!(server.bytes_sent() < 7 << 20, "{name}: {} bytes", server.bytes_sent());
     }
 }
+
+#[test]
+fn patterns_are_read_as_git_reads_them_but_for_braces() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("mkdir -p t/a/b t/c; cd t; touch a/x.txt a/b/y.txt c/a dot. .top é e 1 'sp ' 'a[1].txt' A.TXT '{e,1}'
+             tar cf ../x.tar .; git init -q --bare ../git")
+        .ok();
+    for pattern in [
+        "*.txt",
+        "*.",
+        ".*",
+        "?",
+        "??",
+        "[[:digit:]]",
+        "[!e]",
+        r"sp\ ",
+        r"a\[1\].txt",
+        "a/",
+        "/a",
+        "a/*",
+        "**/b",
+        "a/**/y.txt",
+        r"\{e,1\}",
+    ] {
+        let git =
+            format!("git --git-dir git --work-tree t ls-files -zoi -x '{pattern}' | tr '\\0' '\\n' | sort");
+        let ours = format!("snapdir ls $(snapdir fetch x.tar --include '{pattern}') | grep -v /$ | sort");
+        assert_eq!(sandbox.sh(&ours).ok().stdout, sandbox.sh(&git).ok().stdout, "{pattern}");
+    }
+    assert_fetches(&sandbox, "x.tar --include '{e,1}'", "touch e 1");
+}

@@ -8,7 +8,7 @@ use snapdir_core::{
 };
 use snapdir_net::Client;
 
-use crate::error::usage;
+use crate::error::{Stop, usage};
 use crate::extract::Job;
 use crate::resume::{Finished, Hints, Records, Shelf, Workspace};
 use crate::{FetchError, Options, Origin, Request, Reuse, Source};
@@ -170,6 +170,17 @@ impl<'a> Session<'a> {
         let workspace = Workspace::acquire(&self.hints, key, self.progress)?;
         // A new writer sees what the other run brought.
         Ok((if workspace.waited { self.store.writer(self.progress)? } else { writer }, workspace))
+    }
+
+    /// What the patterns keep of `tree`. Only here do hard links, and all sources together, count towards the size.
+    pub(crate) fn finish(&self, tree: Manifest) -> Result<Manifest, Failure> {
+        let manifest = tree.subset(&self.patterns)?;
+        self.check_size(&manifest)?;
+        Ok(manifest)
+    }
+
+    pub(crate) fn check_size(&self, manifest: &Manifest) -> Result<(), Failure> {
+        self.options.limits.check_size(manifest.size()).map_err(|error| Stop::from(error).failure)
     }
 
     /// Fails unless `manifest` is the one that was asked for. `hashes` are those of the download.

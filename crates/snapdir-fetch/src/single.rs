@@ -13,6 +13,7 @@ impl Session<'_> {
     pub(crate) fn fetch_one(&self, source: &Source) -> Result<Fetched, FetchError> {
         let (key, started) = (self.key(source), SystemTime::now());
         let reuse = |(record, manifest): (Finished, Manifest), outcome| {
+            self.check_size(&manifest)?;
             let manifest =
                 self.check_id(manifest, &[("SHA-256", record.digests.sha256().map(str::to_owned))])?;
             Ok(Fetched::new(manifest, outcome, Some(&record)))
@@ -66,7 +67,7 @@ impl Session<'_> {
     /// Applies the patterns, and checks the result against every hash that was given.
     fn check(&self, source: &Source, extracted: Extracted) -> Result<(Fetched, Finished), FetchError> {
         let Extracted { tree, mut finished, blake3, resumed } = extracted;
-        let manifest = tree.subset(&self.patterns);
+        let manifest = self.finish(tree);
         source.digests.check(&finished.digests).map_err(|failure| {
             let failure = failure.context(source);
             match manifest.as_ref().map(|manifest| manifest.id().to_string()) {

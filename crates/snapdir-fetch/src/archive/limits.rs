@@ -30,7 +30,7 @@ pub struct Limits {
     pub max_entries: u64,
     /// Bytes in a decoder's window or dictionary (`--max-window`).
     pub max_window: u64,
-    /// Extracted bytes in all, holes included (`--max-size`).
+    /// Extracted bytes in all, holes and hard links included (`--max-size`).
     pub max_size: Option<u64>,
 }
 

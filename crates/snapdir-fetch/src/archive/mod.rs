@@ -25,6 +25,7 @@ pub(crate) use self::limits::check_memory;
 pub(crate) use self::position::Position;
 pub(crate) use self::sevenz::MAGIC as SEVENZ_MAGIC;
 pub(crate) use self::tar::{BLOCK as TAR_BLOCK, looks_like_header as looks_like_tar};
+pub(crate) use self::zip::ends_like_zip;
 pub use self::zip::{UnknownEncoding, ZipEncoding};
 use crate::format::{Format, Layout};
 use crate::input::Input;
@@ -59,6 +60,8 @@ pub(crate) struct Options {
     pub(crate) ignore_zeros: bool,
     /// `--zip-encoding`.
     pub(crate) zip_encoding: Option<ZipEncoding>,
+    /// The path of a 7z member that has none.
+    pub(crate) default_name: Vec<u8>,
     pub(crate) limits: Limits,
     /// Members of a zip or 7z that this refuses are left out of the units.
     pub(crate) wanted: Option<Wanted>,
@@ -78,6 +81,7 @@ impl Default for Options {
             hash_given: false,
             ignore_zeros: false,
             zip_encoding: None,
+            default_name: Vec::new(),
             limits: Limits::default(),
             wanted: None,
             jobs: 1,

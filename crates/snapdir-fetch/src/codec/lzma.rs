@@ -28,6 +28,10 @@ impl Lzma {
             None => source.array::<13>()?.to_vec(),
             // Two bytes of version, and the length of the properties.
             Some(size) => match source.array::<9>()? {
+                // 7-Zip allows more context bits than the four that liblzma does.
+                [_, _, 5, 0, bits @ ..225, ..] if bits % 9 + bits / 9 % 5 > 4 => {
+                    return Err(ArchiveError::Unsupported("LZMA in a zip with lc + lp above 4".into()));
+                }
                 [_, _, 5, 0, properties @ ..] => [&properties[..], &size.to_le_bytes()].concat(),
                 _ => return Err(damaged!("invalid lzma properties")),
             },

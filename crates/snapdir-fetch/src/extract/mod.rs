@@ -94,6 +94,13 @@ impl Job<'_> {
                 self.notice(format_args!("{failure}; trying another mirror"));
             } else if cause == Cause::Hints && !std::mem::replace(&mut distrusted, true) {
                 self.notice(format_args!("dropped the saved progress: {failure}"));
+            } else if cause == Cause::Content
+                && failure.class() == ErrorClass::Integrity
+                && self.is_lone_piece()
+            {
+                let hint =
+                    "if this is the first piece of a split file, give all the pieces to --parts, in order";
+                return Err(failure.context(self.source).with_hint(hint));
             } else {
                 return Err(if cause == Cause::Content { failure.context(self.source) } else { failure });
             }

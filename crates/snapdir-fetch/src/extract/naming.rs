@@ -55,13 +55,30 @@ impl Job<'_> {
         let typed = self.source.name();
         let Some(name) = typed.as_deref().filter(|name| has_suffix(name)).or(suggested).or(typed.as_deref())
         else {
-            let name = if self.source.is_remote() { "download" } else { "stdin" };
+            let name = self.stand_in_name();
             self.notice(format_args!(
                 "the file has no name, so it is called '{name}'; --name gives it another"
             ));
             return Ok(name.into());
         };
         Ok(if layout == Layout::Whole { name } else { cut_suffix(name, without_codec_suffix) }.to_vec())
+    }
+
+    /// The path of a 7z member that has none: the archive's name without its suffix, as in 7-Zip.
+    pub(super) fn nameless_member(&self) -> Vec<u8> {
+        let name = self.source.name().unwrap_or_else(|| self.stand_in_name().into());
+        cut_suffix(&name, without_archive_suffix).to_vec()
+    }
+
+    fn stand_in_name(&self) -> &'static str {
+        if self.source.is_remote() { "download" } else { "stdin" }
+    }
+
+    /// Whether the source is named like the first piece from `split` or `7z -v`, and was given alone.
+    pub(super) fn is_lone_piece(&self) -> bool {
+        const ENDINGS: [&[u8]; 6] = [b".001", b".000", b".00", b"aa", b"part0", b"part00"];
+        self.source.parts.len() == 1
+            && self.source.name().is_some_and(|name| ENDINGS.iter().any(|ending| name.ends_with(ending)))
     }
 
     pub(super) fn placement(&self, layout: Layout) -> Result<Placement> {

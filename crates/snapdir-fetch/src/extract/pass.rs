@@ -173,6 +173,7 @@ impl Job<'_> {
             hash_given: self.is_checked(),
             ignore_zeros: shape.ignore_zeros,
             zip_encoding: shape.zip_encoding,
+            default_name: self.nameless_member(),
             limits: self.options.limits.clone(),
             jobs: self.options.jobs,
             restart_interval: defaults.restart_interval.min(self.options.checkpoint_min_bytes.max(1)),

@@ -139,6 +139,15 @@ impl Probe<'_> {
     }
 }
 
+/// Whether this is a zip from `torch.save`, which is often published as `.bin`: it begins with `NAME/data.pkl`.
+pub(super) fn is_pytorch(head: &[u8]) -> bool {
+    let first_name = || {
+        let len = u16::from_le_bytes(*head.get(26..)?.first_chunk()?);
+        head.get(30..30 + usize::from(len)).filter(|_| head.starts_with(ZIP[0]))
+    };
+    first_name().and_then(|name| name.strip_suffix(b"/data.pkl")).is_some_and(|dir| !dir.contains(&b'/'))
+}
+
 fn is_tar(head: &[u8], may_be_empty: bool) -> bool {
     looks_like_tar(head) || (may_be_empty && head == [0; EMPTY_TAR])
 }

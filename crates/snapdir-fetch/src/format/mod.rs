@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::magic::{Found, Probe};
+use self::magic::{Found, Probe, is_pytorch};
 pub use self::name::{Format, UnknownFormat};
 use self::name::{Named, Shape};
 pub(crate) use self::name::{
     has_known_suffix, reads_tail_first, without_archive_suffix, without_codec_suffix,
 };
-use crate::archive::{ArchiveError, Options, Result};
+use crate::archive::{ArchiveError, Options, Result, ends_like_zip};
 use crate::codec::Codec;
 use crate::input::Input;
 
@@ -66,6 +66,7 @@ pub(crate) fn detect(name: Option<&str>, input: &Arc<dyn Input>, options: &Optio
             refuse_page(&probe.head()?, &format)?;
             return by_bytes(&probe, probe.identify(false)?);
         }
+        Named::Nothing if is_pytorch(&probe.head()?) => return Ok(Layout::Whole),
         Named::Nothing => {
             return by_bytes(&probe, probe.identify(name.is_none_or(|name| !name.contains('.')))?);
         }
@@ -76,11 +77,15 @@ pub(crate) fn detect(name: Option<&str>, input: &Arc<dyn Input>, options: &Optio
         Found::Layout(found) => found,
         refused @ Found::Refused(_) => return by_bytes(&probe, refused),
         Found::Nothing => {
-            refuse_page(&probe.head()?, &named)?;
-            // A zip may follow other data, and `.lzma` has no magic. For the rest, the reader says
-            // what is wrong.
-            let may_be_right =
-                matches!(shape, Shape::Exactly(Layout::Zip)) || shape.codec() == Some(Codec::Lzma);
+            // A zip may follow other data, even text, and `.lzma` has no magic. For the rest, the reader
+            // says what is wrong.
+            let expects_zip = shape == Shape::Exactly(Layout::Zip);
+            if let Err(page) = refuse_page(&probe.head()?, &named)
+                && !(expects_zip && ends_like_zip(input, options)?)
+            {
+                return Err(page);
+            }
+            let may_be_right = expects_zip || shape.codec() == Some(Codec::Lzma);
             return if options.format_from_magic && !may_be_right {
                 keep_whole(&probe)
             } else {

@@ -11,12 +11,12 @@ use crate::codec::Codec;
 const KEPT_WHOLE: &[&str] = &[
     // Arrays, models and statistics
     "npz", "pt", "pth", "ptl", "pt2", "ckpt", "keras", "nemo", "mar", "skops", "joblib", "pkl", "pickle",
-    "rds", "rda", "rdata", "mlx", "slx", "qza", "qzv",
+    "rds", "rda", "rdata", "mlx", "slx", "qza", "qzv", "jasp", "omv", "twbx", "pbix",
     // Genomics and imaging
-    "bam", "bcf", "bgz", "tbi", "csi", "mgz",
+    "bam", "bcf", "bgz", "tbi", "csi", "crai", "mgz",
     // Packages
     "whl", "egg", "pyz", "conda", "jar", "war", "ear", "aar", "apk", "aab", "ipa", "nupkg", "vsix", "xpi",
-    "appx", "msix", "gem", "crate", "ova",
+    "appx", "msix", "gem", "crate", "ova", "dmg",
     // Documents, maps and drawings
     "docx", "docm", "dotx", "xlsx", "xlsm", "xlsb", "xltx", "pptx", "pptm", "ppsx", "potx", "vsdx", "xps",
     "odt", "ods", "odp", "odg", "pages", "numbers", "key", "epub", "cbz", "cbr", "cb7", "kmz", "qgz", "3mf",

@@ -50,7 +50,7 @@ impl Session<'_> {
                 downloaded: false.into(),
             };
             let merged = merge::merge(&self.request.sources, &round.run()?);
-            let merged = merged.and_then(|tree| Ok(tree.subset(&self.patterns)?));
+            let merged = merged.and_then(|tree| self.finish(tree));
             // A source may be mended before the next run, which should then ask.
             let merged = merged.inspect_err(|_| keys().for_each(|key| records.promote(&key)))?;
             let manifest = self.check_id(merged, &[]);

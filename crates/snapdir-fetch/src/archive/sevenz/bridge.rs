@@ -52,6 +52,9 @@ impl<F: Fn(u64) -> Cursor> Bridge<F> {
                 io::ErrorKind::UnexpectedEof => damaged!("the 7z is truncated"),
                 _ => damaged!("invalid 7z data, or a wrong CRC"),
             },
+            Error::Other(what) if what.starts_with("cannot allocate") => {
+                ArchiveError::Resources(format!("not enough memory for this 7z ({what})"))
+            }
             Error::Other(what) => damaged!("the 7z is truncated or invalid ({what})"),
             _ => damaged!("the 7z header is invalid"),
         })

@@ -61,7 +61,7 @@ impl Members for FolderMembers {
         }
         self.announced += 1;
         self.member_end = self.member_end.saturating_add(file.size);
-        Ok(Some(file_type.member(path(file), mode, file.size, target)))
+        Ok(Some(file_type.member(path(file, &self.shared.options), mode, file.size, target)))
     }
 
     fn next_chunk(&mut self) -> Result<Option<Chunk>> {
@@ -97,7 +97,7 @@ fn decode(
         let mut current = None;
         let result = decoder.for_each_entries(&mut |file, reader| {
             let is_wanted = wanted.next_if(|wanted| std::ptr::eq(*wanted, file)).is_some();
-            current = Some(path(file));
+            current = Some(path(file, &shared.options));
             let mut flush = |buffer: &mut Buffer| {
                 let full = std::mem::replace(buffer, shared.pool.get());
                 send(Piece { data: full.freeze(), event: Event::More }).is_ok()

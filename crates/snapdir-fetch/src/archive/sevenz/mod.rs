@@ -84,7 +84,7 @@ fn units(header: &sevenz_rust2::Archive, len: u64, options: &Options) -> Result<
     let mut units = vec![Unit { folder: None, extent: 0..0, files: Vec::new() }];
     let mut total = 0u64;
     for (index, file) in header.files.iter().enumerate() {
-        let path = path(file);
+        let path = path(file, options);
         options.limits.check_path(&path)?;
         let is_replaced = without_data.get(file.name()).is_some_and(|&later| later > index);
         if file.is_anti_item || is_replaced || !options.wants(&path, file.is_directory) {
@@ -141,7 +141,11 @@ fn file_type(file: &ArchiveEntry) -> (FileType, u32) {
     FileType::with_mode(unix_mode(file), file.is_directory, file.size)
 }
 
-fn path(file: &ArchiveEntry) -> Vec<u8> {
+fn path(file: &ArchiveEntry, options: &Options) -> Vec<u8> {
+    // `7z a -si` stores no name.
+    if file.name.is_empty() && !file.is_directory {
+        return options.default_name.clone();
+    }
     let mut path = Vec::with_capacity(file.name.len());
     for character in file.name.chars() {
         match (character, unix_mode(file)) {

@@ -15,12 +15,16 @@ use crate::codec::Stream;
 
 pub(crate) const BLOCK: usize = tar_core::HEADER_SIZE;
 pub(super) type Block = [u8; BLOCK];
+const MODE_AT: usize = 100;
+const SIZE_AT: usize = 124;
 
 pub(super) struct Entry {
     pub(super) member: Member,
     pub(super) content: Content,
     /// Bytes of data that follow in the archive, without padding.
     pub(super) stored: u64,
+    /// The type of a member that is a file only because that type is unknown.
+    pub(super) unknown_type: Option<u8>,
 }
 
 /// Whether `bytes` begin with a tar header, even one with a little damage.
@@ -88,7 +92,14 @@ impl Headers {
                 _ => damaged!("the tar header at byte {at} has a wrong checksum"),
             });
         }
-        let header = Header::from_bytes(block);
+        let mut block = *block;
+        // Some old tars end the field before a number inside it. GNU tar reads on, and the library would see zero.
+        for field in [MODE_AT, SIZE_AT] {
+            if block[field] == 0 {
+                block[field] = b' ';
+            }
+        }
+        let header = Header::from_bytes(&block);
         let size = header.entry_size().ok().filter(|&size| size <= MAX_SIZE);
         let size = size.ok_or_else(|| damaged!("the tar header at byte {at} has an invalid size"))?;
         let limits = &options.limits;
@@ -103,6 +114,7 @@ impl Headers {
                 let extended = Extended::parse(&read_padded(stream, size)?)
                     .ok_or_else(|| damaged!("the pax header at byte {at} is malformed"))?;
                 match flag {
+                    _ if extended.continues_file => return Err(later_volume()),
                     b'g' => self.globals = Arc::new(extended.overrides),
                     _ => self.extended = Some(extended),
                 }
@@ -112,14 +124,14 @@ impl Headers {
                 stream.skip(size.next_multiple_of(BLOCK as u64))?;
                 *self = Self::new(self.globals.clone());
             }
-            b'M' => return Err(ArchiveError::Unsupported("a later volume of a multi-volume tar".into())),
+            b'M' => return Err(later_volume()),
             _ => return self.entry(header, size, stream, options).map(Some),
         }
         Ok(None)
     }
 
     fn entry(&mut self, header: &Header, size: u64, stream: &mut Stream, options: &Options) -> Result<Entry> {
-        let Extended { overrides, sparse } = self.extended.take().unwrap_or_default();
+        let Extended { overrides, sparse, .. } = self.extended.take().unwrap_or_default();
         let path = (sparse.name.or(overrides.path))
             .or_else(|| self.globals.path.clone())
             .or(self.long_name.take())
@@ -136,6 +148,7 @@ impl Headers {
         let mut stored = overrides.size.or(self.globals.size).unwrap_or(size);
 
         let flag = header.as_old().linkflag[0];
+        let mut unknown_type = None;
         let kind = match flag {
             b'1' => Kind::HardLink(link()?),
             b'2' => Kind::Symlink(link()?),
@@ -146,8 +159,7 @@ impl Headers {
             0 | b'0' | b'7' if path.ends_with(b"/") => Kind::Dir,
             0 | b'0' | b'7' | b'S' => Kind::File,
             _ => {
-                let (path, flag) = (escape(&path), flag.escape_ascii());
-                options.warn(format!("{path} has the unknown tar type '{flag}', and is taken as a file"));
+                unknown_type = Some(flag);
                 Kind::File
             }
         };
@@ -156,7 +168,7 @@ impl Headers {
             let stored = if (b'1'..=b'6').contains(&flag) { 0 } else { stored };
             let mode = if matches!(kind, Kind::Symlink(_)) { SYMLINK_MODE } else { mode };
             let member = Member { path, kind, mode, size: None };
-            return Ok(Entry { member, content: Content::default(), stored });
+            return Ok(Entry { member, content: Content::default(), stored, unknown_type });
         }
 
         let (map, real_size) = match (flag, sparse.major) {
@@ -174,8 +186,13 @@ impl Headers {
             (map, size) => (size.and_then(|size| map.unwrap_or_default().into_content(size, stored)))
                 .ok_or_else(|| invalid("sparse map"))?,
         };
-        Ok(Entry { member: Member { path, kind, mode, size: Some(content.size()) }, content, stored })
+        let member = Member { path, kind, mode, size: Some(content.size()) };
+        Ok(Entry { member, content, stored, unknown_type })
     }
+}
+
+fn later_volume() -> ArchiveError {
+    ArchiveError::Unsupported("a later volume of a multi-volume tar".into())
 }
 
 fn short_path(header: &Header) -> Vec<u8> {

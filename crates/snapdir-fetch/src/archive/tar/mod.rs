@@ -9,6 +9,7 @@ mod sparse;
 
 use std::sync::Arc;
 
+use snapdir_core::escape;
 use snapdir_util::record::Fields;
 
 pub(crate) use self::header::{BLOCK, looks_like_header};
@@ -31,6 +32,8 @@ pub(super) struct TarMembers {
     /// the archive's end, since the state above does not describe any point within them.
     before_headers: Option<Place>,
     finished: bool,
+    /// Those that were warned of.
+    unknown_types: Vec<u8>,
 }
 
 impl TarMembers {
@@ -59,6 +62,7 @@ impl TarMembers {
             globals,
             before_headers: None,
             finished: false,
+            unknown_types: Vec::new(),
         })
     }
 
@@ -156,10 +160,17 @@ impl Members for TarMembers {
         self.stream
             .skip(self.next_header.checked_sub(self.stream.offset()).ok_or(ArchiveError::BadPosition)?)?;
         self.before_headers = Some(self.stream.place());
-        let Some(Entry { member, content, stored }) = self.next_entry()? else {
+        let Some(Entry { member, content, stored, unknown_type }) = self.next_entry()? else {
             self.finished = true;
             return Ok(None);
         };
+        if let Some(flag) = unknown_type.filter(|flag| !self.unknown_types.contains(flag)) {
+            self.unknown_types.push(flag);
+            let (path, flag) = (escape(&member.path), flag.escape_ascii());
+            self.options.warn(format!(
+                "{path} has the unknown tar type '{flag}'; it and any like it are taken as files"
+            ));
+        }
         self.next_header = self.stream.offset() + stored.next_multiple_of(BLOCK as u64);
         self.content = content;
         self.before_headers = None;

@@ -43,13 +43,15 @@ pub(super) struct Sparse {
 pub(super) struct Extended {
     pub(super) overrides: Overrides,
     pub(super) sparse: Sparse,
+    /// The archive begins with the rest of a file from an earlier volume.
+    pub(super) continues_file: bool,
 }
 
 impl Extended {
     /// Reads records of the form `LENGTH KEY=VALUE\n`. `None` if one is malformed.
     pub(super) fn parse(mut data: &[u8]) -> Option<Self> {
         let (mut overrides, mut sparse) = (Overrides::default(), Sparse::default());
-        let mut offset = None;
+        let (mut offset, mut continues_file) = (None, false);
         // Some writers pad the records with NULs.
         while data.first().is_some_and(|&byte| byte != 0) {
             let (digits, _) = split_at_byte(data, b' ')?;
@@ -60,6 +62,7 @@ impl Extended {
                 b"linkpath" => overrides.link = name(value),
                 b"size" if value.is_empty() => overrides.size = None,
                 b"size" => overrides.size = Some(decimal(value)?),
+                b"GNU.volume.filename" => continues_file = true,
                 b"GNU.sparse.major" => sparse.major = decimal(value)?,
                 b"GNU.sparse.name" => sparse.name = name(value),
                 b"GNU.sparse.size" | b"GNU.sparse.realsize" => sparse.size = Some(decimal(value)?),
@@ -77,7 +80,7 @@ impl Extended {
                 _ => {}
             }
         }
-        data.iter().all(|&byte| byte == 0).then_some(Self { overrides, sparse })
+        data.iter().all(|&byte| byte == 0).then_some(Self { overrides, sparse, continues_file })
     }
 }
 

@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use snapdir_core::escape;
 use snapdir_util::record::Fields;
 
-use super::end::{Directory, ENTRY_MAGIC};
+use super::end::{Directory, ENTRY_MAGIC, WRAP};
 use super::method::Method;
 use super::names::{ZipEncoding, fingerprint};
 use crate::archive::{ArchiveError, FileType, Options, Result, check_memory, damaged};
@@ -79,6 +79,9 @@ impl Entries {
                 "the zip directory breaks off after {found} entries, and {stated} are stated"
             ));
         }
+        if directory.wraps {
+            entries.unwrap_offsets(directory.start)?;
+        }
         entries.arrange(directory.start)?;
         options
             .limits
@@ -93,7 +96,9 @@ impl Entries {
             name.to_mut().iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
         }
         options.limits.check_path(&name)?;
-        let unix_mode = if matches!(record.host, 3 | 19) { record.attributes >> 16 } else { 0 };
+        // A member named `/` describes no real directory, and its mode may be that of a file.
+        let has_mode = matches!(record.host, 3 | 19) && *name != *b"/";
+        let unix_mode = if has_mode { record.attributes >> 16 } else { 0 };
         let is_dir =
             name.ends_with(b"/") || (unix_mode == 0 && record.attributes & 0x10 != 0 && record.size == 0);
         let (file_type, mode) = FileType::with_mode(unix_mode, is_dir, record.size);
@@ -126,6 +131,20 @@ impl Entries {
             method,
         });
         self.names.extend_from_slice(&name);
+        Ok(())
+    }
+
+    /// Gives each member the first offset that fits after the member before it.
+    fn unwrap_offsets(&mut self, directory_start: u64) -> Result<()> {
+        let mut end = 0_u64;
+        for entry in &mut self.list {
+            entry.offset += end.saturating_sub(entry.offset).next_multiple_of(WRAP);
+            end = (entry.offset + entry.stored).min(directory_start);
+        }
+        // Its size has wrapped too, and nothing says which member it is.
+        if directory_start - end >= WRAP {
+            return Err(ArchiveError::Unsupported("a member of 4 GiB or more in a zip without Zip64".into()));
+        }
         Ok(())
     }
 

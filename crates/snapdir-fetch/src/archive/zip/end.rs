@@ -6,6 +6,7 @@ use crate::archive::{ArchiveError, Result, damaged};
 use crate::input::{Cursor, Input};
 
 pub(super) const ENTRY_MAGIC: &[u8; 4] = b"PK\x01\x02";
+const LOCAL_MAGIC: &[u8] = b"PK\x03\x04";
 const END_MAGIC: &[u8] = b"PK\x05\x06";
 const END_LEN: usize = 22;
 const LOCATOR_MAGIC: &[u8] = b"PK\x06\x07";
@@ -16,6 +17,9 @@ const END64_LEN: u64 = 56;
 /// How far from the end the record is looked for: past the longest comment, then past other data.
 const SEARCH: [u64; 2] = [66 << 10, 16 << 20];
 
+/// Where offsets start again from zero, in a zip that needs Zip64 and lacks it.
+pub(super) const WRAP: u64 = 1 << 32;
+
 pub(super) struct Directory {
     pub(super) start: u64,
     pub(super) len: u64,
@@ -24,6 +28,33 @@ pub(super) struct Directory {
     pub(super) is_zip64: bool,
     /// What to add to an offset on each disk. With one disk, the length of data before the archive.
     pub(super) disk_starts: Vec<u64>,
+    /// Offsets are modulo [`WRAP`], as the Archive Utility of macOS writes them.
+    pub(super) wraps: bool,
+    /// Where data other than padding follows the archive.
+    pub(super) junk_at: Option<u64>,
+}
+
+impl Directory {
+    /// The length of data before the archive that its offsets do not count.
+    pub(super) fn prefix_len(&self) -> u64 {
+        self.disk_starts[0]
+    }
+
+    /// Fails if members lie outside the archive that was found, which must not pass for the whole. `rest` is what
+    /// follows it, from `rest_at` on.
+    fn alone(mut self, source: &mut Cursor, rest: &[u8], rest_at: u64) -> Result<Self> {
+        let padding = rest.iter().position(|&byte| byte != 0);
+        self.junk_at = padding.map(|len| rest_at + len as u64);
+        // A zip that is cut short can end in a zip that it stores.
+        if (self.prefix_len() > 0 && has(source, 0, LOCAL_MAGIC)?)
+            || padding.is_some_and(|len| rest[len..].starts_with(LOCAL_MAGIC))
+        {
+            return Err(damaged!(
+                "the zip is truncated, or is several zips joined: its directory leaves out some members"
+            ));
+        }
+        Ok(self)
+    }
 }
 
 /// The fields that both kinds of end record have.
@@ -54,7 +85,11 @@ pub(super) fn find_directory(input: &dyn Input, source: &mut Cursor) -> Result<D
         for (at, record) in candidates.filter(|(_, record)| record.starts_with(END_MAGIC)).take(16) {
             match read_directory(input, source, record, start + at as u64, total) {
                 Err(fault @ ArchiveError::Damaged(_)) => first_fault = first_fault.or(Some(fault)),
-                found => return found,
+                found => {
+                    let comment_len = u16::from_le_bytes([record[END_LEN - 2], record[END_LEN - 1]]);
+                    let rest = tail.get(at + END_LEN + usize::from(comment_len)..).unwrap_or_default();
+                    return found?.alone(source, rest, total - rest.len() as u64);
+                }
             }
         }
         searched = start;
@@ -95,17 +130,19 @@ fn read_directory(
     } else {
         return Err(invalid());
     };
-    let is_empty_zip = end.len == 0 && end.count == 0 && end.offset == 0 && !has(source, 0, b"PK\x03\x04")?;
+    let is_empty_zip = end.len == 0 && end.count == 0 && end.offset == 0 && !has(source, 0, LOCAL_MAGIC)?;
     if start + end.len > end.at || !(is_empty_zip || has(source, start, ENTRY_MAGIC)?) {
         return Err(invalid());
     }
-    // A zip that is cut short can end in a zip that it stores, which must not pass for the whole.
-    if disk_starts[0] > 0 && has(source, 0, b"PK\x03\x04")? {
-        return Err(damaged!(
-            "the zip is truncated, or is several zips joined: its directory leaves out its start"
-        ));
+    let wraps = !end.is_zip64
+        && disk_starts[0] > 0
+        && disk_starts[0].is_multiple_of(WRAP)
+        && has(source, 0, LOCAL_MAGIC)?;
+    if wraps {
+        disk_starts[0] = 0;
     }
-    Ok(Directory { start, len: end.len, count: end.count, is_zip64: end.is_zip64, disk_starts })
+    let End { len, count, is_zip64, .. } = end;
+    Ok(Directory { start, len, count, is_zip64, disk_starts, wraps, junk_at: None })
 }
 
 fn needs_parts(problem: String) -> ArchiveError {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use self::directory::Entries;
 use self::members::ZipMembers;
 pub use self::names::{UnknownEncoding, ZipEncoding};
-use super::{Archive, Members, Options, Position, Result};
+use super::{Archive, ArchiveError, Members, Options, Position, Result};
 use crate::codec::Pool;
 use crate::input::{Cursor, Input};
 
@@ -33,10 +33,24 @@ pub(super) struct Zip {
     units: Vec<Range<usize>>,
 }
 
+/// Whether `input` has a zip's directory at its end, whatever it begins with.
+pub(crate) fn ends_like_zip(input: &Arc<dyn Input>, options: &Options) -> Result<bool> {
+    match end::find_directory(&**input, &mut Cursor::new(input.clone(), options.cancelled.clone(), 0)) {
+        Err(ArchiveError::Damaged(_)) => Ok(false),
+        found => found.map(|_| true),
+    }
+}
+
 impl Zip {
     pub(super) fn open(input: Arc<dyn Input>, options: Options) -> Result<Self> {
         let mut source = Cursor::new(input.clone(), options.cancelled.clone(), 0);
         let directory = end::find_directory(&*input, &mut source)?;
+        if directory.prefix_len() > 0 {
+            options.warn(format!("ignored data before the zip, up to byte {}", directory.prefix_len()));
+        }
+        if let Some(at) = directory.junk_at {
+            options.warn(format!("ignored data after the zip, from byte {at}"));
+        }
         options.limits.check_index(directory.len)?;
         options.limits.check_entries(directory.count)?;
         input.want(std::slice::from_ref(&(directory.start..directory.start + directory.len)));
