@@ -202,11 +202,7 @@ impl Source {
 
     fn to_fetch(&self, locate: impl Fn(&str) -> Result<PathBuf>) -> Result<snapdir_fetch::Source> {
         let origin = |text: &String| {
-            if is_url(text) {
-                parse_url(text).map(Origin::Url)
-            } else {
-                locate(text).map(Origin::Path)
-            }
+            if is_url(text) { parse_url(text).map(Origin::Url) } else { locate(text).map(Origin::Path) }
         };
         let parts = self.url.iter().chain(&self.parts).map(origin).collect::<Result<Vec<_>>>()?;
         let first = parts.first().filter(|_| self.url.is_none() || self.parts.is_empty());

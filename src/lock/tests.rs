@@ -69,7 +69,10 @@ fn what_a_lock_file_must_not_hold_is_refused_by_name() {
         assert!(message.contains(reason) && !message.contains("hunter2"), "{to}: {message}");
         assert_eq!(error.class(), ErrorClass::Failed, "{to}");
     }
-    assert_eq!(read(b"{\n\"caf\xe9\"").unwrap_err().to_string(), "snapdir.lock: the text is not UTF-8 at line 2");
+    assert_eq!(
+        read(b"{\n\"caf\xe9\"").unwrap_err().to_string(),
+        "snapdir.lock: the text is not UTF-8 at line 2"
+    );
 }
 
 #[test]

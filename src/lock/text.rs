@@ -58,7 +58,9 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Pins> {
     let text = lines::decode(bytes)
         .map_err(|line| invalid(format!("the text is not Unicode at line {line}")).with_hint(REPAIR))?;
     if let Some((line, _)) = lines::numbered(&text).find(|(_, line)| str::from_utf8(line).is_err()) {
-        return Err(invalid(format!("the text is not UTF-8 at line {line}")).with_hint("save the file as UTF-8"));
+        return Err(
+            invalid(format!("the text is not UTF-8 at line {line}")).with_hint("save the file as UTF-8")
+        );
     }
     let Head { version } = serde_json::from_slice(&text).map_err(|error| not_json(&text, &error))?;
     if version > VERSION {

@@ -155,7 +155,8 @@ fn failures_are_listed_at_the_end_and_only_they_are_tried_again() {
 #[test]
 fn a_line_that_was_meant_otherwise_is_named_with_the_way_to_write_it() {
     let site = Site::of(FILES);
-    let fetch = |line: &str| site.sh(&format!("printf '%s\\n' url $U/b.gz \"{line}\" | snapdir fetch --list -"));
+    let fetch =
+        |line: &str| site.sh(&format!("printf '%s\\n' url $U/b.gz \"{line}\" | snapdir fetch --list -"));
     fetch("$U/sub/two words.txt").exits(4).says("line 3: http").says("write %20");
     fetch("$U/a.txt,first.txt").exits(4).says("line 3: http").says("tabs or spaces");
     fetch("$U/b.gz").exits(2).says("named twice");

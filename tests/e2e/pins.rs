@@ -232,7 +232,9 @@ fn restore_mends_a_repaired_store_from_a_directory_that_matches() {
 fn wrong_guesses_work_or_say_what_to_type() {
     let site = pinned();
     let id = site.sh("cd p; snapdir pin one $U/a.gz -o in/first").id();
-    site.sh("cd p; rm -r in; snapdir restore in/first/; cd in/first; snapdir status .").ok().prints("matches  one");
+    site.sh("cd p; rm -r in; snapdir restore in/first/; cd in/first; snapdir status .")
+        .ok()
+        .prints("matches  one");
     site.sh("cd p; snapdir status in").exits(4).says("it has data, one");
     site.sh("cd p; snapdir ls one").exits(4).says(&format!("is a pin, not a tag; its snapshot is {id:.12}"));
     site.sh("cd p; snapdir pin x ${U#http://}/a.gz").exits(4).says("has no scheme");

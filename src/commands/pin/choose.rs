@@ -100,11 +100,7 @@ impl Choice<'_> {
         }
     }
 
-    fn of_own_sources(
-        &self,
-        old: &Pin,
-        supplier: &mut Supplier<'_>,
-    ) -> Result<(Manifest, Recipe)> {
+    fn of_own_sources(&self, old: &Pin, supplier: &mut Supplier<'_>) -> Result<(Manifest, Recipe)> {
         supplier.check_headers()?;
         let folder = &self.lock.folder;
         let mut request = old.recipe().request(|path| folder.source_file(path))?.ok_or_else(|| {

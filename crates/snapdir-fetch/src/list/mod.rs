@@ -105,7 +105,9 @@ impl<'a> Round<'a> {
                     let at_once = options.workers.min(request.sources.len() - results.lock().len()).max(1);
                     let (workers, jobs) = (options.workers.div_ceil(at_once), options.jobs.div_ceil(at_once));
                     let result = self.fetch(source, &Options { workers, jobs, ..(*options).clone() });
-                    results.lock().push((index, result.map_err(|failure| parse::on_its_line(source, failure))));
+                    results
+                        .lock()
+                        .push((index, result.map_err(|failure| parse::on_its_line(source, failure))));
                     progress.check()?;
                     // If the store cannot be written, every other source would fail the same way.
                     self.writer.flush()

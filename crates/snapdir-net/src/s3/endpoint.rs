@@ -39,7 +39,7 @@ fn plain(service: &str) -> Result<(String, String)> {
     let url = Url::parse(service).ok().filter(|url| matches!(url.scheme(), "http" | "https") && bare(url));
     let parts = url.as_ref().and_then(|url| url.expose().trim_end_matches('/').split_once("://"));
     parts.map(|(scheme, rest)| (scheme.to_owned(), rest.to_owned())).ok_or_else(|| {
-        NetError::new(ErrorKind::Usage, "the S3 endpoint is not a plain http(s) URL")
+        NetError::new(ErrorClass::Usage, "the S3 endpoint is not a plain http(s) URL")
             .with_hint("set AWS_ENDPOINT_URL, or the profile's endpoint_url, to https://HOST[:PORT]")
     })
 }

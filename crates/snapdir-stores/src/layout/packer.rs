@@ -152,7 +152,7 @@ impl OpenSegment {
 
 /// Objects and their places, in about 56 bytes each. A hash map of the same would take twice that.
 #[derive(Default)]
-struct Placed {
+pub(crate) struct Placed {
     /// The ID, the segment's position in `segments`, the length and the offset.
     rows: Vec<(ObjectId, u32, u32, u64)>,
     segments: Vec<Name>,
@@ -161,13 +161,13 @@ struct Placed {
 }
 
 impl Placed {
-    fn get(&self, id: &ObjectId) -> Option<Place> {
+    pub(crate) fn get(&self, id: &ObjectId) -> Option<Place> {
         let row = self.by_id.find(self.hasher.hash_one(id), |&row| self.rows[row as usize].0 == *id)?;
         let (_, segment, len, offset) = self.rows[*row as usize];
         Some(Place { segment: self.segments[segment as usize], offset, len })
     }
 
-    fn insert(&mut self, id: ObjectId, place: Place) {
+    pub(crate) fn insert(&mut self, id: ObjectId, place: Place) {
         if self.segments.last() != Some(&place.segment) {
             self.segments.push(place.segment);
         }

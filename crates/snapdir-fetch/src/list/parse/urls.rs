@@ -101,7 +101,8 @@ fn source(line: &str) -> Result<Source, Failure> {
     if !rest.is_empty() {
         return Err(usage(format!("'{}' follows the path", excerpt(rest))).with_hint(FORM));
     }
-    if matches!(path.as_bytes(), [b'/', ..] | [b'~', b'/', ..] | [b'A'..=b'Z' | b'a'..=b'z', b':', b'/', ..]) {
+    if matches!(path.as_bytes(), [b'/', ..] | [b'~', b'/', ..] | [b'A'..=b'Z' | b'a'..=b'z', b':', b'/', ..])
+    {
         return Err(usage(format!("'{}' is no path inside the snapshot", excerpt(&path)))
             .with_hint("give a relative path; -o DIR says where to put the snapshot"));
     } else if !path.is_empty() {
