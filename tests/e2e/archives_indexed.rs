@@ -190,10 +190,10 @@ fn wrapped_zip(sandbox: &Sandbox, sizes: &[u64]) {
 }
 
 #[test]
-fn a_zip_may_pass_4_gib_without_zip64_if_no_member_does() {
+fn the_offsets_of_a_zip_may_pass_4_gib_without_zip64() {
     let sandbox = Sandbox::new();
-    wrapped_zip(&sandbox, &[3 << 30; 3]);
-    assert_fetches(&sandbox, "x.zip --include last", "printf hi >last");
-    wrapped_zip(&sandbox, &[5 << 30]);
-    sandbox.run(&["fetch", "x.zip"]).exits(1).says("without Zip64 is not supported");
+    for sizes in [&[3 << 30; 3][..], &[5 << 30], &[1, 9 << 30, 2, 3, 4 << 30, 3 << 30]] {
+        wrapped_zip(&sandbox, sizes);
+        assert_fetches(&sandbox, "x.zip --include last", "printf hi >last");
+    }
 }

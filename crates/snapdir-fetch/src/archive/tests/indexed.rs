@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::support::{Memory, Shop, assert_fails, find, node, noting, read, read_as, read_with};
-use crate::archive::{self, Kind, Limits, Note, Options};
+use crate::archive::{self, Chunk, Kind, Limits, Note, Options};
 use crate::format::Layout;
 
 /// A stored zip from a Windows tool, with `extra` on every directory entry.
@@ -72,6 +72,30 @@ fn the_entry_count_may_wrap_without_zip64() {
     let options =
         Options { limits: Limits { max_entries: 65_539, ..Limits::default() }, ..Options::default() };
     assert_fails(read_with("x.zip", Memory::new(&data), &options), "--max-entries");
+}
+
+#[test]
+fn the_size_of_a_deflated_member_may_wrap_without_zip64() {
+    // Blocks that end in a full flush can be repeated.
+    let (zeros, mut blocks) = (vec![0; 1 << 20], Vec::with_capacity(1 << 20));
+    let mut deflate = flate2::Compress::new(flate2::Compression::best(), false);
+    deflate.compress_vec(&zeros, &mut blocks, flate2::FlushCompress::Full).unwrap();
+    let (mut one, mut crc) = (crc32fast::Hasher::new(), crc32fast::Hasher::new());
+    one.update(&zeros);
+    (0..4097).for_each(|_| crc.combine(&one));
+    let mut data = zip(&[(b"a", &[&blocks.repeat(4097)[..], b"\x03\0"].concat())], b"");
+    let method = data.len() - 22 - 47 + 10;
+    data[method] = 8;
+    data[method + 6..][..4].copy_from_slice(&crc.finalize().to_le_bytes());
+    data[method + 14..][..4].copy_from_slice(&(1_u32 << 20).to_le_bytes());
+
+    let archive = archive::open(Layout::Zip, Arc::new(Memory::new(&data)), &Options::default()).unwrap();
+    let (mut members, mut len) = (archive.open(0, None).unwrap(), 0);
+    assert_eq!(members.next_member().unwrap().unwrap().size, None);
+    while let Some(Chunk::Data(data)) = members.next_chunk().unwrap() {
+        len += data.len() as u64;
+    }
+    assert_eq!(len, 4097 << 20);
 }
 
 #[test]

@@ -8,9 +8,10 @@ use std::collections::HashSet;
 use snapdir_core::escape;
 use snapdir_util::record::Fields;
 
-use super::end::{Directory, ENTRY_MAGIC, WRAP};
+use super::end::{Directory, ENTRY_MAGIC};
 use super::method::Method;
 use super::names::{ZipEncoding, fingerprint};
+use super::wrap;
 use crate::archive::{ArchiveError, FileType, Options, Result, check_memory, damaged};
 use crate::input::Cursor;
 
@@ -32,6 +33,8 @@ pub(super) struct Entry {
     pub(super) end: u64,
     pub(super) stored: u64,
     pub(super) size: u64,
+    /// Whether the zip could have stated a size of 4 GiB or more for it.
+    pub(super) has_zip64: bool,
     name_at: usize,
     name_len: u32,
     pub(super) name_fingerprint: u32,
@@ -80,7 +83,7 @@ impl Entries {
             ));
         }
         if directory.wraps {
-            entries.unwrap_offsets(directory.start)?;
+            wrap::restore_offsets(&mut entries.list, source, directory.start)?;
         }
         entries.arrange(directory.start)?;
         options
@@ -113,7 +116,7 @@ impl Entries {
             _ if record.stored == 0 => Some(Method::Stored),
             number => Some(Method::by_number(number).map_err(unsupported)?),
         };
-        let Record { offset, stored, size, crc, .. } = *record;
+        let Record { offset, stored, size, has_zip64, crc, .. } = *record;
         let (name_at, name_len, name_fingerprint) =
             (self.names.len(), name.len() as u32, fingerprint(record.name));
         let mode = mode as u16;
@@ -122,6 +125,7 @@ impl Entries {
             end: 0,
             stored,
             size,
+            has_zip64,
             name_at,
             name_len,
             name_fingerprint,
@@ -131,20 +135,6 @@ impl Entries {
             method,
         });
         self.names.extend_from_slice(&name);
-        Ok(())
-    }
-
-    /// Gives each member the first offset that fits after the member before it.
-    fn unwrap_offsets(&mut self, directory_start: u64) -> Result<()> {
-        let mut end = 0_u64;
-        for entry in &mut self.list {
-            entry.offset += end.saturating_sub(entry.offset).next_multiple_of(WRAP);
-            end = (entry.offset + entry.stored).min(directory_start);
-        }
-        // Its size has wrapped too, and nothing says which member it is.
-        if directory_start - end >= WRAP {
-            return Err(ArchiveError::Unsupported("a member of 4 GiB or more in a zip without Zip64".into()));
-        }
         Ok(())
     }
 
@@ -187,6 +177,7 @@ struct Record<'a> {
     crc: u32,
     stored: u64,
     size: u64,
+    has_zip64: bool,
     attributes: u32,
     offset: u64,
     name: &'a [u8],
@@ -203,6 +194,7 @@ impl<'a> Record<'a> {
 
         // The Zip64 field holds just the values that overflowed, in this order.
         let mut zip64 = extra_field(extra, ZIP64_FIELD);
+        let has_zip64 = directory.is_zip64 || zip64.is_some();
         let mut widen = |value: u32| match &mut zip64 {
             Some(zip64) if value == u32::MAX => zip64.size(),
             _ => Some(value.into()),
@@ -220,7 +212,19 @@ impl<'a> Record<'a> {
             (field.u8()? == 1 && field.u32()? == crc32fast::hash(name) && !field.0.is_empty())
                 .then_some(field.0)
         });
-        Some(Self { host, flags, method, crc, stored, size, attributes, offset, name, unicode_name })
+        Some(Self {
+            host,
+            flags,
+            method,
+            crc,
+            stored,
+            size,
+            has_zip64,
+            attributes,
+            offset,
+            name,
+            unicode_name,
+        })
     }
 
     fn decoded_name(&self, options: &Options, warned: &mut bool) -> Result<Cow<'a, [u8]>> {

@@ -2,11 +2,12 @@
 
 use snapdir_util::record::Fields;
 
+use super::wrap::WRAP;
 use crate::archive::{ArchiveError, Result, damaged};
 use crate::input::{Cursor, Input};
 
 pub(super) const ENTRY_MAGIC: &[u8; 4] = b"PK\x01\x02";
-const LOCAL_MAGIC: &[u8] = b"PK\x03\x04";
+pub(super) const LOCAL_MAGIC: &[u8] = b"PK\x03\x04";
 const END_MAGIC: &[u8] = b"PK\x05\x06";
 const END_LEN: usize = 22;
 const LOCATOR_MAGIC: &[u8] = b"PK\x06\x07";
@@ -16,9 +17,6 @@ const END64_LEN: u64 = 56;
 
 /// How far from the end the record is looked for: past the longest comment, then past other data.
 const SEARCH: [u64; 2] = [66 << 10, 16 << 20];
-
-/// Where offsets start again from zero, in a zip that needs Zip64 and lacks it.
-pub(super) const WRAP: u64 = 1 << 32;
 
 pub(super) struct Directory {
     pub(super) start: u64,
@@ -152,7 +150,7 @@ fn needs_parts(problem: String) -> ArchiveError {
     }
 }
 
-fn has(source: &mut Cursor, at: u64, magic: &[u8]) -> Result<bool> {
+pub(super) fn has(source: &mut Cursor, at: u64, magic: &[u8]) -> Result<bool> {
     source.select(at..u64::MAX);
     Ok(source.peek(magic.len())?.starts_with(magic))
 }

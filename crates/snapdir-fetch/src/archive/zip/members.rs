@@ -1,7 +1,7 @@
 //! Decodes a run of zip members on the caller's thread.
 //!
 //! Sizes and CRCs come from the central directory, so data descriptors are never needed. A member
-//! yields no more than its stated size.
+//! yields no more than its stated size, unless that may have wrapped.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use super::Shared;
 use super::directory::{Entry, LOCAL_LEN, overlap};
 use super::method::Method;
 use super::names::fingerprint;
+use super::wrap::{WRAP, may_be_longer};
 use crate::archive::{ArchiveError, Chunk, FileType, Member, Members, Position, Result, damaged};
 use crate::codec::{Decoder, Inline, Place, Stream};
 use crate::input::Cursor;
@@ -95,9 +96,11 @@ impl ZipMembers {
 
     /// The next bytes of a member, or `None` once it has been checked.
     fn read(&mut self, entry: &Entry, open: &mut Open) -> Result<Option<Chunk>> {
-        let left = entry.size.saturating_sub(self.stream.offset());
+        let (offset, wraps) = (self.stream.offset(), may_be_longer(entry));
+        let left = if wraps { u64::MAX } else { entry.size.saturating_sub(offset) };
         let data = self.stream.take(left.max(1))?;
-        if data.is_empty() != (left == 0) {
+        let is_whole = if wraps { offset % WRAP == entry.size } else { left == 0 };
+        if (data.is_empty() && !is_whole) || (!data.is_empty() && left == 0) {
             return Err(damaged!("the data does not have the stated size of {} bytes", entry.size));
         }
         if !data.is_empty() {
@@ -129,12 +132,9 @@ impl ZipMembers {
             }
         }
         self.left.start += usize::from(self.open.is_none());
-        Ok(entry.file_type.member(
-            self.shared.entries.name(entry).to_vec(),
-            entry.mode.into(),
-            entry.size,
-            target,
-        ))
+        let path = self.shared.entries.name(entry).to_vec();
+        let member = entry.file_type.member(path, entry.mode.into(), entry.size, target);
+        Ok(Member { size: member.size.filter(|_| !may_be_longer(entry)), ..member })
     }
 
     /// Runs `work` on the first entry that is left, and names it in a report of damage.

@@ -5,6 +5,7 @@ mod end;
 mod members;
 mod method;
 mod names;
+mod wrap;
 
 use std::ops::Range;
 use std::sync::Arc;
