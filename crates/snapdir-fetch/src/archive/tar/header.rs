@@ -172,11 +172,14 @@ impl Headers {
         }
 
         let (map, real_size) = match (flag, sparse.major) {
-            (b'S', _) => {
-                let gnu = header.try_as_gnu();
-                let gnu = gnu.ok_or_else(|| ArchiveError::Unsupported("star's own sparse format".into()))?;
+            (b'S', _) if let Some(gnu) = header.try_as_gnu() => {
                 (Some(Map::read_gnu(gnu, stream, &options.limits)?), gnu.real_size().ok())
             }
+            (b'S', _) if is_star(header.as_bytes()) => {
+                let (map, size) = Map::read_star(header.as_bytes(), stream, &mut stored, &options.limits)?;
+                (Some(map), size)
+            }
+            (b'S', _) => return Err(ArchiveError::Unsupported("this dialect of sparse tar member".into())),
             (_, 0) => (sparse.map, sparse.size),
             (_, 1) => (Some(Map::read_from_data(stream, &mut stored, &options.limits)?), sparse.size),
             (_, major) => return Err(ArchiveError::Unsupported(format!("GNU sparse format {major}"))),
@@ -193,6 +196,14 @@ impl Headers {
 
 fn later_volume() -> ArchiveError {
     ArchiveError::Unsupported("a later volume of a multi-volume tar".into())
+}
+
+/// Like GNU tar, this goes by the two times that star keeps at the end of ustar's prefix.
+fn is_star(block: &Block) -> bool {
+    let is_time = |field: &[u8]| matches!(field, [b'0'..=b'7', .., b' ']);
+    block[257..].starts_with(tar_core::USTAR_MAGIC)
+        && block[475] == 0
+        && block[476..500].chunks(12).all(is_time)
 }
 
 fn short_path(header: &Header) -> Vec<u8> {

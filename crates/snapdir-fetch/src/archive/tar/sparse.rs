@@ -4,15 +4,17 @@
 
 use bytes::{Buf, Bytes};
 use snapdir_util::record::{Fields, MAX_SIZE};
-use tar_core::GnuHeader;
+use tar_core::{GnuHeader, GnuSparseHeader};
 
-use super::header::BLOCK;
+use super::header::{BLOCK, Block};
 use super::pax::decimal;
 use crate::archive::{ArchiveError, Chunk, Limits, Result, damaged};
 use crate::codec::Stream;
 
 /// Bytes in an encoded run: its start and its end.
 const RUN: usize = 16;
+/// Bytes in a run of the old GNU form, and of star's.
+const TAR_RUN: usize = 24;
 
 #[derive(Default)]
 pub(super) struct Map {
@@ -41,23 +43,58 @@ impl Map {
     pub(super) fn read_gnu(header: &GnuHeader, stream: &mut Stream, limits: &Limits) -> Result<Self> {
         let mut map = Self::default();
         header.sparse.iter().for_each(|run| map.push_gnu(run));
-        let start = stream.offset();
-        let mut more = header.isextended != [0];
-        while more {
-            let block = stream.read_vec(BLOCK as u64)?;
-            limits.check_metadata(stream.offset() - start)?;
-            let mut fields = Fields(&block);
-            while let Some((offset, numbytes)) =
-                fields.0.get(..24).and_then(|_| fields.array().zip(fields.array()))
-            {
-                map.push_gnu(&tar_core::GnuSparseHeader { offset, numbytes });
-            }
-            more = fields.u8() != Some(0);
+        if header.isextended != [0] {
+            map.read_chain(stream, limits)?;
         }
         Ok(map)
     }
 
-    fn push_gnu(&mut self, run: &tar_core::GnuSparseHeader) {
+    /// star's form, with the file's size. It is GNU's with the fields elsewhere, except that the header may hold no
+    /// runs, and that `stored` may count the chained blocks, which are then taken off it.
+    pub(super) fn read_star(
+        header: &Block,
+        stream: &mut Stream,
+        stored: &mut u64,
+        limits: &Limits,
+    ) -> Result<(Self, Option<u64>)> {
+        let (prefix, is_extended, runs) = (header[345], header[355], &header[356..452]);
+        let (mut map, start) = (Self::default(), stream.offset());
+        let has_runs = prefix == 0 && runs[10] != 0;
+        if has_runs {
+            map.push_all(runs);
+        }
+        if !has_runs || is_extended != 0 {
+            map.read_chain(stream, limits)?;
+        }
+        if *stored == map.stored + (stream.offset() - start) {
+            *stored = map.stored;
+        }
+        // The library parses a number only as a field of one of its own types.
+        let size = Fields(&header[452..]).array().map(|offset| GnuSparseHeader { offset, numbytes: [0; 12] });
+        Ok((map, size.and_then(|size| size.to_sparse_entry().ok()).map(|size| size.offset)))
+    }
+
+    /// Blocks of 21 runs, after which a byte says whether another follows.
+    fn read_chain(&mut self, stream: &mut Stream, limits: &Limits) -> Result<()> {
+        let start = stream.offset();
+        loop {
+            let block = stream.read_vec(BLOCK as u64)?;
+            limits.check_metadata(stream.offset() - start)?;
+            self.push_all(&block);
+            if block[21 * TAR_RUN] == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    fn push_all(&mut self, runs: &[u8]) {
+        let mut fields = Fields(runs);
+        while let Some((offset, numbytes)) = fields.array().zip(fields.array()) {
+            self.push_gnu(&GnuSparseHeader { offset, numbytes });
+        }
+    }
+
+    fn push_gnu(&mut self, run: &GnuSparseHeader) {
         match run.to_sparse_entry() {
             Ok(run) => self.push(run.offset, run.length),
             Err(_) => self.invalid = true,

@@ -147,6 +147,27 @@ fn nothing_after_the_end_marker_goes_unnoticed() {
 }
 
 #[test]
+fn the_sparse_forms_of_star_give_the_file_that_gnu_tar_extracts() {
+    let runs = b"00000002000 00000001000 00000010000 00000001000 00000020000 00000000000 ";
+    let shop = Shop::new(0);
+    for in_header in [true, false] {
+        let mut head = posix(header("holes", b'S', if in_header { 1024 } else { 1536 }));
+        head[452..464].copy_from_slice(b"00000020000 ");
+        head[476..500].copy_from_slice(b"14000000000 14000000000 ");
+        if !in_header {
+            head.resize(1024, 0);
+        }
+        head[if in_header { 356 } else { 512 }..][..runs.len()].copy_from_slice(runs);
+        seal(&mut head);
+        let data = tar(&[head, snapdir_testkit::noise(1, 1024), member("after", b'0', b"more")]);
+        shop.write("x.tar", &data);
+        assert_eq!(shop.run("tar -xpf x.tar; stat -c %s holes"), b"8192\n");
+        let tree = shop.tree("holes").into_iter().chain(shop.tree("after")).collect();
+        assert_eq!(read("x.tar", &data).unwrap(), tree);
+    }
+}
+
+#[test]
 fn a_sparse_map_must_fit_its_data() {
     for map in ["0,4,2,4", "0,4,98,4", "0,4", "0,4,8,8"] {
         let records = ["GNU.sparse.size=100", &format!("GNU.sparse.map={map}")];
