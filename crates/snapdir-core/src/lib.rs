@@ -28,8 +28,6 @@ pub use id::{Hashed, ObjectId, SnapshotId, is_hex64};
 pub use manifest::{Entry, Kind, Manifest, ManifestError};
 pub use path::TreePath;
 pub use progress::{Counter, Level, Progress};
-#[doc(hidden)]
-pub use snapdir_util::escape;
 pub use store::{Staging, StoreWriter, StreamStore, Tag};
 pub use tree::{
     Change, Patterns, ScanOptions, TreeBuilder, diff, hash_directory, normalized_mode, stage_directory,

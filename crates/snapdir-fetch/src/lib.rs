@@ -35,9 +35,9 @@ mod session;
 mod single;
 mod source;
 
-pub use archive::{Limits, UnknownEncoding, ZipEncoding};
+pub use archive::{Limits, ZipEncoding};
 pub use error::FetchError;
-pub use format::{Format, UnknownFormat};
+pub use format::Format;
 pub use list::{Checksums, parse_list, parse_parts};
 pub use request::{Options, Request, Reuse, Shape, Source};
 pub use session::{Fetched, Outcome, fetch};

@@ -48,6 +48,7 @@ impl TreeBuilder {
     }
 
     /// The length of all their paths together.
+    #[doc(hidden)]
     pub fn path_bytes(&self) -> u64 {
         self.path_bytes
     }
@@ -73,16 +74,6 @@ impl TreeBuilder {
         self.add(Entry { hash, size, ..Entry::blank(path, Kind::Symlink, 0) })
     }
 
-    /// Adds a copy of the file or symlink that is at `target` now.
-    pub fn add_hard_link(&mut self, path: TreePath, target: &TreePath) -> Result<(), TreeError> {
-        match self.find(target.as_bytes()).map(|index| &self.entries[index]) {
-            Some(&Entry { kind, mode, hash, size, .. }) if kind != Kind::Dir => {
-                self.add(Entry { path, kind, mode, hash, size })
-            }
-            _ => Err(TreeError::DanglingHardLink { path: path.to_string(), target: target.to_string() }),
-        }
-    }
-
     /// Adds a copy of `entry` at `path`.
     pub fn add_entry(&mut self, path: TreePath, entry: &Entry) -> Result<(), TreeError> {
         self.add(Entry { hash: entry.hash, size: entry.size, ..Entry::blank(path, entry.kind, entry.mode) })
@@ -99,6 +90,7 @@ impl TreeBuilder {
     }
 
     /// The finished manifest, less the files and symlinks that `left_out` names. Their directories stay.
+    #[doc(hidden)]
     pub fn finish_without(mut self, left_out: impl Fn(&TreePath) -> bool) -> Result<Manifest, TreeError> {
         drop(self.by_path);
         self.entries.retain(|entry| entry.is_dir() || !left_out(&entry.path));

@@ -48,20 +48,6 @@ fn implied_directories_are_755_and_the_last_entry_for_a_path_wins() {
 }
 
 #[test]
-fn a_hard_link_keeps_the_content_that_its_target_had_then() {
-    let mut tree = tree("target dir/");
-    tree.add_hard_link(path("link"), &path("target")).unwrap();
-    add(&mut tree, "target", 0o644, "newer").unwrap();
-    assert_eq!(tree.get(&path("link")).unwrap().hash, ObjectId::of(b"x"));
-    for target in ["absent", "dir"] {
-        assert!(matches!(
-            tree.add_hard_link(path("l"), &path(target)),
-            Err(TreeError::DanglingHardLink { .. })
-        ));
-    }
-}
-
-#[test]
 fn nothing_lies_below_a_file_or_a_symlink() {
     let mut tree = tree("file dir/child");
     tree.add_symlink(path("link"), ObjectId::of(b"/etc"), 4).unwrap();

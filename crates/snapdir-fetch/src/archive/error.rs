@@ -64,7 +64,7 @@ impl ArchiveError {
     /// Names the member in a report of damage.
     pub(super) fn in_member(self, path: &[u8]) -> Self {
         match self {
-            Self::Damaged(what) => Self::Damaged(format!("{}: {what}", snapdir_core::escape(path))),
+            Self::Damaged(what) => Self::Damaged(format!("{}: {what}", snapdir_util::escape(path))),
             other => other,
         }
     }

@@ -1,6 +1,6 @@
 //! The bounds that keep a hostile archive from using up memory or disk.
 
-use snapdir_core::escape;
+use snapdir_util::escape;
 
 use super::{ArchiveError, Result};
 

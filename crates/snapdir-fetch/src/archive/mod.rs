@@ -25,8 +25,8 @@ pub(crate) use self::limits::check_memory;
 pub(crate) use self::position::Position;
 pub(crate) use self::sevenz::MAGIC as SEVENZ_MAGIC;
 pub(crate) use self::tar::{BLOCK as TAR_BLOCK, looks_like_header as looks_like_tar};
+pub use self::zip::ZipEncoding;
 pub(crate) use self::zip::ends_like_zip;
-pub use self::zip::{UnknownEncoding, ZipEncoding};
 use crate::format::{Format, Layout};
 use crate::input::Input;
 

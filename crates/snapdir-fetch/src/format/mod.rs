@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use self::magic::{Found, Probe, is_pytorch};
-pub use self::name::{Format, UnknownFormat};
+pub use self::name::Format;
 use self::name::{Named, Shape};
 pub(crate) use self::name::{
     has_known_suffix, reads_tail_first, without_archive_suffix, without_codec_suffix,

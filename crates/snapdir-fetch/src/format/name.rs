@@ -3,8 +3,11 @@
 use std::fmt;
 use std::str::FromStr;
 
+use snapdir_core::Failure;
+
 use super::Layout;
 use crate::codec::Codec;
+use crate::error::usage;
 
 /// Files that are zip, gzip or the like inside, and are used as they are.
 #[rustfmt::skip]
@@ -84,15 +87,16 @@ impl Shape {
 
 /// A format to read a source as, whatever its name says.
 ///
-/// A codec alone, such as `gzip`, gives a tree if it holds a tar, and otherwise one file. `raw` keeps
-/// the source as it is, and `raw.gz` only decompresses it. Other spellings of a suffix are accepted.
+/// It is parsed from `tar`, `tar.gz`, `zip`, `7z` and the like. A codec alone, such as `gzip`, gives a tree if it
+/// holds a tar, and otherwise one file. `raw` keeps the source as it is, and `raw.gz` only decompresses it.
+/// Other spellings of a suffix are accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Format(pub(super) Shape);
 
 impl Format {
     /// The name of every format.
     #[rustfmt::skip]
-    pub const NAMES: &[&str] = &[
+    pub(crate) const NAMES: &[&str] = &[
         "tar", "tar.gz", "tar.zst", "tar.xz", "tar.lz4", "tar.bz2", "tar.lzma", "zip", "7z",
         "gzip", "zstd", "xz", "lz4", "bzip2", "lzma",
         "raw", "raw.gz", "raw.zst", "raw.xz", "raw.lz4", "raw.bz2", "raw.lzma",
@@ -112,26 +116,21 @@ impl Format {
     }
 }
 
-/// A name that is not among [`Format::NAMES`].
-#[derive(Debug, thiserror::Error)]
-#[error("unknown format; the formats are {}", Format::NAMES.join(", "))]
-#[non_exhaustive]
-pub struct UnknownFormat;
-
 impl FromStr for Format {
-    type Err = UnknownFormat;
+    type Err = Failure;
 
-    fn from_str(name: &str) -> Result<Self, UnknownFormat> {
+    fn from_str(name: &str) -> Result<Self, Failure> {
+        let unknown = || usage(format!("unknown format; the formats are {}", Self::NAMES.join(", ")));
         if let Some((inside, _)) = ANY_CODEC.iter().find(|row| row.1 == name) {
             return Ok(Self(Shape::AnyCodec(*inside)));
         }
         let name = name.trim_start_matches('.').to_ascii_lowercase();
         let shape = match name.split_once('.').map(|(inner, outer)| (inner, Shape::by_suffix(outer))) {
             None if name == "raw" => Shape::Exactly(Layout::Whole),
-            None => Shape::by_suffix(&name).ok_or(UnknownFormat)?,
+            None => Shape::by_suffix(&name).ok_or_else(unknown)?,
             Some(("tar", Some(Shape::Codec(codec)))) => Shape::Exactly(Layout::Tar(Some(codec))),
             Some(("raw", Some(Shape::Codec(codec)))) => Shape::Exactly(Layout::Compressed(codec)),
-            Some(_) => return Err(UnknownFormat),
+            Some(_) => return Err(unknown()),
         };
         Ok(Self(shape))
     }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use snapdir_core::escape;
+use snapdir_util::escape;
 use snapdir_util::record::MAX_SIZE;
 use tar_core::Header;
 

@@ -9,7 +9,7 @@ mod sparse;
 
 use std::sync::Arc;
 
-use snapdir_core::escape;
+use snapdir_util::escape;
 use snapdir_util::record::Fields;
 
 pub(crate) use self::header::{BLOCK, looks_like_header};

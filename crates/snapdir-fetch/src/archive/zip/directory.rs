@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use snapdir_core::escape;
+use snapdir_util::escape;
 use snapdir_util::record::Fields;
 
 use super::end::{Directory, ENTRY_MAGIC};

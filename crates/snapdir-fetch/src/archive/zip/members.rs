@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crc32fast::Hasher;
-use snapdir_core::escape;
+use snapdir_util::escape;
 use snapdir_util::record::Fields;
 
 use super::Shared;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use self::directory::Entries;
 use self::members::ZipMembers;
-pub use self::names::{UnknownEncoding, ZipEncoding};
+pub use self::names::ZipEncoding;
 use super::{Archive, ArchiveError, Members, Options, Position, Result};
 use crate::codec::Pool;
 use crate::input::{Cursor, Input};

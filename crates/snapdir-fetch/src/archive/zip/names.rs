@@ -5,6 +5,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use encoding_rs::Encoding;
+use snapdir_core::Failure;
+
+use crate::error::usage;
 
 /// Code page 437 from 0x80 up.
 const CP437: &str = "ÇüéâäàåçêëèïîìÄÅÉæÆôöòûùÿÖÜ¢£¥₧ƒáíóúñÑªº¿⌐¬½¼¡«»░▒▓│┤╡╢╖╕╣║╗╝╜╛┐\
@@ -45,18 +48,10 @@ impl ZipEncoding {
     }
 }
 
-/// A name that no [`ZipEncoding`] has.
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "unknown encoding; some known ones are shift-jis, gbk, big5, euc-kr, cp866, windows-1252, cp437 and raw"
-)]
-#[non_exhaustive]
-pub struct UnknownEncoding;
-
 impl FromStr for ZipEncoding {
-    type Err = UnknownEncoding;
+    type Err = Failure;
 
-    fn from_str(label: &str) -> Result<Self, UnknownEncoding> {
+    fn from_str(label: &str) -> Result<Self, Failure> {
         let label = label.to_ascii_lowercase();
         // Windows names its code pages by number, and the standard lacks these labels.
         let label = match label.as_str() {
@@ -70,7 +65,9 @@ impl FromStr for ZipEncoding {
         };
         let encoding =
             Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible());
-        encoding.map(|encoding| Self(Charset::Other(encoding))).ok_or(UnknownEncoding)
+        encoding.map(|encoding| Self(Charset::Other(encoding))).ok_or_else(|| {
+            usage("unknown encoding; some known ones are shift-jis, gbk, big5, euc-kr, cp866, cp437 and raw")
+        })
     }
 }
 
