@@ -37,14 +37,15 @@ def _daemon(argv: list[str], port: int, log: Path) -> Iterator[None]:
 
 
 @contextmanager
-def nginx(work: Path, root: Path) -> Iterator[int]:
-    """Serves `root`, and gives the port."""
+def nginx(work: Path, root: Path, log: Path | None = None) -> Iterator[int]:
+    """Serves `root`, and gives the port. `log` gets the bytes sent of each response, one a line."""
     port, config = _free_port(), work / "nginx.conf"
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     config.write_text(
         f"""daemon off; master_process off; pid nginx.pid; events {{}}
         http {{
-            access_log off; sendfile on; {" ".join(f"{kind}_temp_path nginx.tmp;" for kind in kinds)}
+            log_format sent $body_bytes_sent; access_log {f'"{log}" sent' if log else "off"};
+            sendfile on; {" ".join(f"{kind}_temp_path nginx.tmp;" for kind in kinds)}
             server {{ listen {HOST}:{port}; root "{root}"; default_type application/octet-stream; }}
         }}"""
     )
@@ -109,8 +110,8 @@ class _Link:
 
 
 @contextmanager
-def slow_link(to_port: int, bytes_per_second: float) -> Iterator[int]:
-    """Gives a port that leads to `to_port` at this rate, however many connections are made."""
+def slow_link(to_port: int, bytes_per_second: float, each: bool = False) -> Iterator[int]:
+    """Gives a port that leads to `to_port` at this rate: for all connections together, or for `each`."""
     up, down = _Link(bytes_per_second), _Link(bytes_per_second)
 
     class Relay(socketserver.BaseRequestHandler):
@@ -118,7 +119,7 @@ def slow_link(to_port: int, bytes_per_second: float) -> Iterator[int]:
             with socket.create_connection((HOST, to_port)) as server:
                 self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 threading.Thread(target=up.carry, args=(self.request, server), daemon=True).start()
-                down.carry(server, self.request)
+                (_Link(bytes_per_second) if each else down).carry(server, self.request)
 
     with socketserver.ThreadingTCPServer((HOST, 0), Relay) as relay:
         relay.daemon_threads = True
