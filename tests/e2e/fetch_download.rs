@@ -44,7 +44,7 @@ fn a_dead_primary_and_a_mirror_with_another_file_are_left_out() {
     let other = Server::serving(&Dataset::within(Sandbox::new(), "v.tar", 2).content);
     let flags =
         ["--mirror", &data.url(&good), "--mirror", &data.url(&other), "--sha256", &data.sum("sha256sum")];
-    data.expect(&dead, &flags).says("answered 503").says("dropping the mirror");
+    data.expect(&dead, &flags).says("answered 503").says("warning: dropping the mirror");
 }
 
 #[test]

@@ -52,7 +52,7 @@ impl NetError {
     }
 
     /// How long the server asked to be left alone.
-    pub fn retry_after(&self) -> Option<Duration> {
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
         self.retry_after
     }
 

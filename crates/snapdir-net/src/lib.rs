@@ -44,6 +44,9 @@
 //! assert_eq!(download.read_at(7)?, "world");
 //! # Ok::<(), snapdir_net::NetError>(())
 //! ```
+//!
+//! What these pages show is the API. Items that are hidden from them serve snapdir's other crates, and may change in
+//! any release.
 
 mod client;
 mod download;
@@ -61,17 +64,19 @@ pub use bytes::Bytes;
 pub use snapdir_core::ErrorClass;
 
 pub use crate::client::{Client, ClientOptions, Header, Reader};
-pub use crate::download::{Download, Info, Opened, Plan, Resume, Version};
+pub use crate::download::{Download, Info, Opened, Plan, Version};
 pub use crate::error::{NetError, Result};
 pub use crate::headers::Headers;
 pub(crate) use crate::observer::Silent;
 pub use crate::observer::{Observer, Watch};
 pub use crate::rate::RateLimit;
+pub use crate::retry::RetryPolicy;
 pub(crate) use crate::retry::parse_retry_after;
-pub use crate::retry::{Backoff, RetryPolicy};
 pub use crate::s3::S3Options;
-// For the store in a bucket, and no promise to anyone else.
-#[doc(hidden)]
-pub use crate::s3::{Bucket, Listed, Page};
 pub use crate::transport::{Body, ByteRange, Request, Response, Transport};
 pub use crate::url::Url;
+#[doc(hidden)]
+pub use crate::{
+    retry::Backoff,
+    s3::{Bucket, Listed, Page},
+};

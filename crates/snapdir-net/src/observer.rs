@@ -19,6 +19,10 @@ pub trait Observer: Send + Sync {
     fn connection_closed(&self) {}
     /// Something that the user should know.
     fn notice(&self, _message: &str) {}
+    /// Something that may make the result another than the user expects. It is a notice by default.
+    fn warning(&self, message: &str) {
+        self.notice(message);
+    }
     /// A line for the verbose log.
     fn detail(&self, _message: &str) {}
     /// Whether to stop. Once true, blocking calls fail as interrupted within 200 ms.
@@ -48,6 +52,10 @@ impl Observer for Progress {
 
     fn notice(&self, message: &str) {
         self.say(Level::Notice, message);
+    }
+
+    fn warning(&self, message: &str) {
+        self.say(Level::Warning, message);
     }
 
     fn detail(&self, message: &str) {

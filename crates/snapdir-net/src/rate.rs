@@ -27,6 +27,7 @@ impl RateLimit {
     }
 
     /// The most to move in one step for the flow to stay smooth.
+    #[doc(hidden)]
     pub fn step(&self) -> usize {
         (self.rate.get() / 50).clamp(1, 1 << 20) as usize
     }
@@ -43,6 +44,7 @@ impl RateLimit {
     }
 
     /// Blocks until `bytes` may be moved, or fails as interrupted once `cancelled` is true.
+    #[doc(hidden)]
     pub fn acquire(&self, bytes: u64, cancelled: impl Fn() -> bool) -> Result<()> {
         sleep(self.reserve(bytes, Instant::now()), cancelled)
     }

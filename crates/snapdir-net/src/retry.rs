@@ -14,7 +14,7 @@ pub struct RetryPolicy {
     /// The longest wait before the first retry. It doubles with each one after.
     pub first_delay: Duration,
     /// Where the doubling stops.
-    pub max_delay: Duration,
+    pub(crate) max_delay: Duration,
 }
 
 impl Default for RetryPolicy {
@@ -30,6 +30,7 @@ impl RetryPolicy {
     }
 
     /// Starts counting the failures of one piece of work.
+    #[doc(hidden)]
     pub fn backoff(self) -> Backoff {
         Backoff { policy: self, failures: 0, jitter: fastrand::Rng::new() }
     }

@@ -37,13 +37,14 @@ impl Url {
     }
 
     /// Resolves a reference, as a browser resolves a link.
-    pub fn join(&self, reference: &str) -> Result<Self> {
+    pub(crate) fn join(&self, reference: &str) -> Result<Self> {
         Self::checked(self.0.join(reference), reference)
     }
 
     /// The URL of `path` inside this one, taken as a folder. `path` is plain text with `/` between
     /// its segments. Credentials and the query are kept.
     #[must_use]
+    #[doc(hidden)]
     pub fn child(&self, path: &str) -> Self {
         let mut url = url::Url::clone(&self.0);
         // The url crate would drop tabs and line ends from a segment, and S3 reads a plain '+' as a space.
@@ -93,12 +94,14 @@ impl Url {
 
     /// The last segment of the path, percent-decoded; `None` if it is empty. It is untrusted, and may
     /// hold any byte, `/` too.
+    #[doc(hidden)]
     pub fn last_segment(&self) -> Option<Vec<u8>> {
         let segment = self.0.path_segments()?.next_back()?;
         (!segment.is_empty()).then(|| percent_decode_str(segment).collect())
     }
 
     /// Whether scheme, host and port are the same.
+    #[doc(hidden)]
     pub fn same_origin(&self, other: &Self) -> bool {
         self.scheme() == other.scheme()
             && self.host() == other.host()
@@ -106,14 +109,21 @@ impl Url {
     }
 
     /// Whether the URL holds credentials, a signature or a token.
+    #[doc(hidden)]
     pub fn has_secrets(&self) -> bool {
-        self.credentials().is_some() || self.parameters().any(|pair| listed(SECRETS, pair))
+        self.credentials().is_some() || self.is_signed()
+    }
+
+    /// Whether the query holds a signature or a token.
+    pub(crate) fn is_signed(&self) -> bool {
+        self.parameters().any(|pair| listed(SECRETS, pair))
     }
 
     /// What identifies the file across renewed credentials: the URL without them and without the
     /// parameters of a signature.
+    #[doc(hidden)]
     pub fn key(&self) -> String {
-        let signed = self.parameters().any(|pair| listed(SECRETS, pair));
+        let signed = self.is_signed();
         let azure = self.parameters().any(|pair| listed("sig", pair));
         let renewed = |pair: &str| {
             listed(SECRETS, pair) || (signed && listed(COMPANIONS, pair)) || (azure && listed(AZURE, pair))

@@ -78,7 +78,9 @@ impl Answer {
     }
 
     pub(crate) fn is_page(&self) -> bool {
-        self.headers.get("content-type").is_some_and(|kind| kind.starts_with("text/html"))
+        self.headers
+            .get("content-type")
+            .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/html"))
     }
 }
 

@@ -18,12 +18,16 @@ const PEEK: usize = 2048;
 /// The answer with the server's compression undone, or `None` if that needs the whole file and this
 /// is only a range.
 pub(super) fn undo(mut answer: Answer, typed: &Url) -> Result<Option<Answer>> {
-    let coding = answer.headers.get("content-encoding").unwrap_or_default().to_ascii_lowercase();
+    let codings = answer.headers.get("content-encoding").unwrap_or_default().to_ascii_lowercase();
+    // The last was applied last. S3 keeps `aws-chunked` from an upload, though it sends no such thing.
+    let coding =
+        codings.rsplit(',').map(str::trim).find(|name| !matches!(*name, "" | "identity" | "aws-chunked"));
+    let coding = coding.unwrap_or_default();
     let named = |suffixes: &[&str]| {
         let names = [typed.path(), answer.url.path(), &answer.headers.file_name().unwrap_or_default()];
         names.iter().any(|name| suffixes.iter().any(|suffix| name.to_ascii_lowercase().ends_with(suffix)))
     };
-    let is_gz_file = match coding.as_str() {
+    let is_gz_file = match coding {
         _ if answer.end == Some(0) => return Ok(Some(answer)),
         "gzip" | "x-gzip" => {
             named(&[".gz", ".tgz", ".bgz", ".svgz"])

@@ -77,6 +77,7 @@ pub struct ClientOptions {
     pub netrc: Option<PathBuf>,
     /// Set it if the URLs come from someone else, to the origins that the user did choose. Any other then gets only
     /// a netrc entry that names its host, and only over https or on this machine.
+    #[doc(hidden)]
     pub chosen_origins: Option<Vec<Url>>,
     /// PEM certificates to trust beside the system's.
     pub ca_cert: Option<PathBuf>,
@@ -149,6 +150,7 @@ impl Client {
 
     /// A client that retries otherwise, and shares this one's connections and rate limit.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_retry(&self, retry: RetryPolicy) -> Self {
         let options = ClientOptions { retry, ..self.0.options.clone() };
         let (netrc, s3) = (self.0.netrc.clone(), self.0.s3.clone());
@@ -156,6 +158,7 @@ impl Client {
     }
 
     /// The options in force.
+    #[doc(hidden)]
     pub fn options(&self) -> &ClientOptions {
         &self.0.options
     }
@@ -178,6 +181,10 @@ impl Client {
 
     pub(crate) fn notice(&self, message: impl AsRef<str>) {
         self.options().observer.notice(&printable(message.as_ref()));
+    }
+
+    pub(crate) fn warning(&self, message: impl AsRef<str>) {
+        self.options().observer.warning(&printable(message.as_ref()));
     }
 
     pub(crate) fn detail(&self, message: impl AsRef<str>) {

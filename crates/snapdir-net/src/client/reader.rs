@@ -65,16 +65,19 @@ impl Reader {
     }
 
     /// The length of the whole file, if the server gave it.
+    #[doc(hidden)]
     pub fn file_length(&self) -> Option<u64> {
         self.first.as_ref()?.total
     }
 
     /// Whether the server answered with the whole file, as one that ignores ranges always does.
+    #[doc(hidden)]
     pub fn is_whole(&self) -> bool {
         self.answer.as_ref().is_some_and(|answer| answer.status == 200)
     }
 
     /// The next piece, without a copy. It is empty at the end.
+    #[doc(hidden)]
     pub fn next_piece(&mut self) -> Result<Bytes> {
         while self.piece.is_empty() && !self.rest.is_empty() {
             if let Err(error) = self.advance() {

@@ -1,7 +1,7 @@
 //! What tells one version of a file from another: its validators, and fingerprints of its bytes.
 
 use std::ops::Range;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,8 @@ use crate::{Headers, NetError, Result, Url};
 pub(super) const PRINT_BYTES: u64 = 4096;
 /// A part keeps up to this many fingerprints, spread ever more thinly.
 const MAX_PRINTS: usize = 24;
+/// A date that is younger than this may be just the time of the answer.
+pub(super) const PRESENT: Duration = Duration::from_secs(2);
 
 /// A short name for a URL that gives nothing of it away.
 pub(super) fn source_id(url: &Url) -> String {
@@ -59,12 +61,14 @@ impl Validators {
         Some(("if-range", self.strong().or(self.modified.as_deref())?.to_owned()))
     }
 
-    /// The condition under which a server may answer 304.
-    pub(super) fn unless_unchanged(&self) -> Option<(&'static str, String)> {
+    /// The condition under which a server may answer 304 for `url`.
+    pub(super) fn unless_unchanged(&self, url: &Url) -> Option<(&'static str, String)> {
         let by_etag = self.strong().map(|etag| ("if-none-match", etag.to_owned()));
         // A date from the very second of the download would hide a second write within it (RFC 9110, 8.8.2.2).
         let settled = self.times().is_none_or(|(modified, date)| modified < date);
-        by_etag.or_else(|| Some(("if-modified-since", self.modified.clone().filter(|_| settled)?)))
+        // Another token may name another file, and a server calls any older one not modified.
+        let date = self.modified.clone().filter(|_| settled && !url.is_signed());
+        by_etag.or_else(|| Some(("if-modified-since", date?)))
     }
 
     /// When the file was last written, and when the server said so.
@@ -75,10 +79,15 @@ impl Validators {
     /// Whether `later` shows a write made after these were given. Copies on other nodes of one site
     /// differ in their times too, but those lie before the download began.
     pub(super) fn outdated_by(&self, later: &Self) -> bool {
-        let (Some((was, began)), Some((is, now))) = (self.times(), later.times()) else { return false };
         // A script stamps every answer with the present, which says nothing.
-        let meaningful = was + 2 <= began || is + 2 <= now;
-        !self.shares_strong_etag(later) && is > was && is >= began && meaningful
+        let has_age = |(modified, date)| modified + PRESENT.as_secs() <= date;
+        self.may_be_outdated_by(later) && [self, later].iter().any(|one| one.times().is_some_and(has_age))
+    }
+
+    /// Whether `later` has a date after these were given, be it a write's or a script's.
+    pub(super) fn may_be_outdated_by(&self, later: &Self) -> bool {
+        let (Some((was, began)), Some((is, _))) = (self.times(), later.times()) else { return false };
+        !self.shares_strong_etag(later) && is > was && is >= began
     }
 }
 

@@ -32,7 +32,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use self::buffer::span;
-pub use self::plan::{Info, Opened, Plan, Resume, Version};
+pub use self::plan::{Info, Opened, Plan, Version};
 use self::source::Standing;
 use self::state::{Lease, Shared, State};
 use self::verify::Depth;
@@ -123,23 +123,27 @@ impl Download {
 
     /// An ID that two downloads share exactly when one went on from the other's saved state. Keep it with
     /// whatever is made of the bytes, to know whether that is of the version now being read.
+    #[doc(hidden)]
     pub fn epoch(&self) -> u64 {
         self.shared.epoch
     }
 
     /// How many of its bytes are in the spool now.
+    #[doc(hidden)]
     pub fn spooled(&self) -> u64 {
         self.shared.state.lock().buffer.disk.total()
     }
 
     /// Whether it has failed while a mirror stood by that could not join in. Opening it again with the same client
     /// tries that mirror first.
+    #[doc(hidden)]
     pub fn has_reserve(&self) -> bool {
         self.shared.state.lock().has_reserve
     }
 
     /// Ends all requests, and makes waiting and later reads fail as interrupted.
     /// [`flush`](Self::flush), [`sync`](Self::sync) and [`verify`](Self::verify) still work.
+    #[doc(hidden)]
     pub fn stop(&self) {
         let mut state = self.shared.state.lock();
         state.closed = true;
@@ -278,6 +282,7 @@ impl Download {
 
     /// Asks again for a few ranges that were received, and fails as `Changed` if they differ. This tells
     /// a source that changed from one that is damaged. Without ranges it asks nothing.
+    #[doc(hidden)]
     pub fn verify(&self) -> Result<()> {
         let (shared, watch) = (&self.shared, self.shared.client.watch());
         let state = shared.state.lock();

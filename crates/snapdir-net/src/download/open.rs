@@ -7,9 +7,11 @@ use super::contact::{Head, Opening, SMALL};
 use super::identity::{PRINT_BYTES, Validators, source_id};
 use super::keeper;
 use super::record::Record;
+use super::reopen::Reopened;
 use super::source::{Source, Standing, Trust};
 use super::state::{Lease, Shared, State};
-use super::{Download, Info, Opened, Plan, Resume};
+use super::verify::warn_of_other_file;
+use super::{Download, Info, Opened, Plan};
 use crate::client::{Answer, Ask};
 use crate::{ByteRange, Client, ErrorClass, NetError, Result, Watch};
 
@@ -25,31 +27,43 @@ pub(super) fn open(client: &Client, mut plan: Plan) -> Result<Opened> {
     }
     plan.workers = plan.workers.clamp(1, MAX_WORKERS);
     plan.chunk_size = plan.chunk_size.max(1);
-    let mut resume = Resume::Fresh;
     if let Some(folder) = plan.scratch.clone() {
         if !plan.scratch_is_new
             && let Some(saved) = keeper::load(client, &folder)?
         {
-            match Opening::new(client, plan.clone()).resume(&saved) {
-                Ok(Some(download)) => return Ok(Opened::Ready(download)),
-                Ok(None) => client.notice(
-                    "the bytes so far came from another mirror, and no hash vouches for both; starting over",
-                ),
-                Err(error) if error.class() == ErrorClass::Changed => {
-                    client.notice(format!("{error}; starting on the new version"));
-                    resume = Resume::Changed;
-                }
-                Err(error) => return Err(error),
+            if let Some(download) = reopen(client, &mut plan, &saved)? {
+                return Ok(Opened::Ready(download));
             }
             keeper::clear(&folder)?;
         }
         plan.start = 0;
     }
-    Opening::new(client, plan).start(resume)
+    Opening::new(client, plan).start()
+}
+
+/// Goes on from `saved`, or says why not. Mirrors that contradict it leave the plan.
+fn reopen(client: &Client, plan: &mut Plan, saved: &Record) -> Result<Option<Download>> {
+    let why_not = loop {
+        match Opening::new(client, plan.clone()).resume(saved) {
+            Ok(Reopened::Resumed(download)) => return Ok(Some(download)),
+            Ok(Reopened::OtherFile(index, error)) => {
+                warn_of_other_file(client, &plan.mirrors.remove(index), &error);
+            }
+            Ok(Reopened::Unvouched) => {
+                break "the bytes so far came from another mirror, and no hash vouches for both; starting over".into();
+            }
+            Err(error) if error.class() == ErrorClass::Changed => {
+                break format!("{error}; starting on the new version");
+            }
+            Err(error) => return Err(error),
+        }
+    };
+    client.notice(why_not);
+    Ok(None)
 }
 
 impl Opening {
-    fn start(self, resume: Resume) -> Result<Opened> {
+    fn start(self) -> Result<Opened> {
         let previous =
             self.plan.previous.as_ref().filter(|previous| previous.parts.len() == self.plan.parts.len());
         let version = |source: usize, part: usize| {
@@ -67,15 +81,24 @@ impl Opening {
             let size = self.plan.chunk_size.min(super::pace::AHEAD_IN_MEMORY * 4);
             ByteRange::Span(self.plan.start..self.plan.start.saturating_add(size))
         };
-        let unless_unchanged = |source, part| {
+        let unless_unchanged = |source: usize, part: usize| {
             let version = version(source, part);
-            let condition = version.and_then(|(_, validators)| validators.unless_unchanged());
-            let conditional = condition.is_some();
-            let answer = self.first_answer(source, part, Ask { range: Some(range.clone()), condition })?;
+            let url = &self.routes[source][part].url;
+            let mut condition = version.and_then(|(_, validators)| validators.unless_unchanged(url));
+            let ask =
+                |condition| self.first_answer(source, part, Ask { range: Some(range.clone()), condition });
+            let mut answer = ask(condition.clone())?;
+            // A date only asks whether the file is newer, so one that was put back to an older version gets 304 too.
+            let by_date = |(_, old): &(_, Validators)| {
+                old.strong().is_none() && !old.agree(&Validators::of(&answer.headers))
+            };
+            if answer.status == 304 && version.is_some_and(by_date) {
+                (condition, answer) = (None, ask(None)?);
+            }
             let same = version.is_some_and(|(length, validators)| {
                 *length == answer.total && validators.shares_strong_etag(&Validators::of(&answer.headers))
             });
-            if answer.status == 304 && !conditional {
+            if answer.status == 304 && condition.is_none() {
                 return Err(NetError::from_status(&answer.url, 304, None));
             }
             Ok((answer.status != 304 && !same).then_some(answer))
@@ -95,7 +118,7 @@ impl Opening {
             }
         };
         let latency = started.elapsed();
-        let mut info = Info::of(&answer, resume);
+        let mut info = Info::of(&answer);
         let mut heads = vec![Head::of(&answer)];
         let answer = if several {
             heads[0] = self.measure(&mut answer).or_else(|_| self.head(0))?;
@@ -158,8 +181,8 @@ impl Opening {
 
 impl Info {
     /// As far as the first answer tells.
-    pub(super) fn of(answer: &Answer, resume: Resume) -> Self {
-        Self { file_name: answer.headers.file_name(), resume, ..Self::default() }
+    pub(super) fn of(answer: &Answer) -> Self {
+        Self { file_name: answer.headers.file_name(), ..Self::default() }
     }
 }
 

@@ -22,6 +22,7 @@ impl Download {
     /// Unreleased bytes that do not fit in memory are spooled in `scratch`; nothing else is written.
     /// Reading bytes that are gone is an error. The thread that reads ends with the next read after the
     /// download is dropped.
+    #[doc(hidden)]
     pub fn from_reader(
         client: &Client,
         reader: impl Read + Send + 'static,

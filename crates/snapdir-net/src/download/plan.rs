@@ -29,6 +29,7 @@ pub struct Plan {
     /// what does not fit in memory is downloaded again when it is read.
     pub scratch: Option<PathBuf>,
     /// The caller has just made that folder, so nothing is looked for in it.
+    #[doc(hidden)]
     pub scratch_is_new: bool,
     /// Where reading will start. With a scratch folder it holds only if the download is resumed, and
     /// is 0 otherwise.
@@ -38,8 +39,10 @@ pub struct Plan {
     /// The version that an earlier fetch finished, which makes the first request conditional.
     pub previous: Option<Version>,
     /// The spool syncs itself once this many bytes were added to it, and `sync_min_time` has passed.
+    #[doc(hidden)]
     pub sync_min_bytes: u64,
     /// The least time between two syncs that the spool makes by itself.
+    #[doc(hidden)]
     pub sync_min_time: Duration,
 }
 
@@ -73,21 +76,6 @@ pub enum Opened {
     Ready(Download),
 }
 
-/// What became of the state that an earlier run left in the scratch folder.
-///
-/// Unless it is `Resumed`, nothing vouches for what the caller made of earlier bytes, and it must drop that.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Resume {
-    /// There was none, or none that could be used.
-    #[default]
-    Fresh,
-    /// It is of the version that the server has now, and the download goes on from it.
-    Resumed,
-    /// It was of another version, and was dropped.
-    Changed,
-}
-
 /// What is known of a source when it is opened.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -95,15 +83,18 @@ pub struct Info {
     /// The total length, if the server gave it.
     pub length: Option<u64>,
     /// The length of each part. Empty if the total is unknown.
+    #[doc(hidden)]
     pub part_lengths: Vec<u64>,
     /// Whether ranges work, so that skipping ahead costs nothing.
     pub ranges: bool,
     /// The base name that the first part's `Content-Disposition` suggests.
     pub file_name: Option<String>,
     /// Bytes that an earlier run left in the spool.
+    #[doc(hidden)]
     pub held: u64,
-    /// Whether the download goes on from an earlier run.
-    pub resume: Resume,
+    /// Whether the download goes on from an earlier run. If not, nothing vouches for what the caller made of earlier
+    /// bytes, and it must drop that.
+    pub resumed: bool,
 }
 
 /// Lengths and validators that identify what was downloaded. It holds no URL and no secret.

@@ -5,28 +5,48 @@ use std::cell::Cell;
 use super::contact::{Head, Opening};
 use super::identity::{Validators, source_id};
 use super::record::Record;
+use super::source::max_refusals;
 use super::verify::{Depth, print_of};
-use super::worker::MAX_REFUSALS;
-use super::{Download, Info, Resume};
+use super::{Download, Info};
 use crate::client::Answer;
 use crate::{ErrorClass, NetError, Result};
 
+/// What came of a record whose source has not changed.
+pub(super) enum Reopened {
+    Resumed(Download),
+    /// The server that answers seems to have the file, but its bytes may not be combined with the saved ones.
+    Unvouched,
+    /// The mirror with this index in the plan answers, but has another file.
+    OtherFile(usize, NetError),
+}
+
 impl Opening {
-    /// Goes on from `saved`. `None` means that it is from a mirror whose bytes may not be combined.
-    pub(super) fn resume(self, saved: &Record) -> Result<Option<Download>> {
-        let changed = |how| Err(NetError::changed(&self.plan.parts[0], how));
+    pub(super) fn resume(self, saved: &Record) -> Result<Reopened> {
         if saved.parts.len() != self.plan.parts.len() {
-            return changed("it has another number of parts");
+            return Err(NetError::changed(&self.plan.parts[0], "it has another number of parts"));
         }
+        let (lead, answer) = self.contact_again(saved)?;
+        let moved = source_id(&self.routes[lead][0].url) != saved.source;
+        match self.go_on(saved, lead, moved, answer) {
+            // Only the first URL, and the server that sent the saved bytes, can say that the file is now another.
+            Err(error) if error.class() == ErrorClass::Changed && moved && lead > 0 => {
+                Ok(Reopened::OtherFile(lead - 1, error))
+            }
+            result => result,
+        }
+    }
+
+    /// `moved` says that `lead` is not the server that sent the saved bytes.
+    fn go_on(self, saved: &Record, lead: usize, moved: bool, mut answer: Answer) -> Result<Reopened> {
+        let changed = |how| Err(NetError::changed(&self.routes[lead][0].url, how));
         let probe = |source, part| self.probe_saved(source, part, saved);
-        let Some((lead, mut answer)) = self.contact_again(saved)? else { return Ok(None) };
-        for _ in 1..MAX_REFUSALS {
+        for _ in 1..max_refusals(saved.parts[0].reached()) {
             if !answer.is_range() && !saved.streaming {
                 drop(answer);
                 answer = self.client.retrying(&self.watch, || probe(lead, 0))?;
             }
         }
-        let mut info = Info::of(&answer, Resume::Resumed);
+        let mut info = Info { resumed: true, ..Info::of(&answer) };
         let mut heads = vec![Head::of(&answer)];
         // The whole file is the stream to go on with. A range is read only to keep its connection.
         let answer = if answer.status == 200 && !answer.is_range() && saved.parts.len() == 1 {
@@ -39,11 +59,7 @@ impl Opening {
         let later = |part| self.client.retrying(&self.watch, || Ok(Head::of(&probe(lead, part)?)));
         heads.extend(self.each_later_part(later)?);
 
-        let moved = source_id(&self.routes[lead][0].url) != saved.source;
         let unproven = moved && !heads[0].part.validators.shares_strong_etag(&saved.parts[0].validators);
-        if (unproven || saved.mixed) && !self.plan.hashed {
-            return Ok(None);
-        }
         let mut checks = Vec::new();
         for (index, (head, old)) in heads.iter_mut().zip(&saved.parts).enumerate() {
             let new = std::mem::replace(&mut head.part, old.clone());
@@ -71,8 +87,11 @@ impl Opening {
         {
             shared.client.retrying(&watch, || shared.compare(lead, part, depth, &watch))?;
         }
+        if (unproven || saved.mixed) && !shared.plan.hashed {
+            return Ok(Reopened::Unvouched);
+        }
         let first = answer.and_then(|answer| shared.begin(answer, watch));
-        Download::launch(shared, info, first).map(Some)
+        Download::launch(shared, info, first).map(Reopened::Resumed)
     }
 
     fn probe_saved(&self, source: usize, part: usize, saved: &Record) -> Result<Answer> {
@@ -80,9 +99,9 @@ impl Opening {
         saved.parts[part].refuse_stand_in(&answer).map(|()| answer)
     }
 
-    /// Finds the server to go on with. The one that sent the saved bytes gets all its retries before they are given
-    /// up, which is what `None` means, for a mirror that cannot go on from them.
-    fn contact_again(&self, saved: &Record) -> Result<Option<(usize, Answer)>> {
+    /// Finds the server to go on with. The one that sent the saved bytes gets all its retries before a mirror
+    /// that cannot go on from them is chosen.
+    fn contact_again(&self, saved: &Record) -> Result<(usize, Answer)> {
         let url = |source: usize| &self.routes[source][0].url;
         let sender = (0..self.routes.len())
             .find(|&source| source_id(url(source)) == saved.source && !self.client.shuns(url(source)));
@@ -95,15 +114,17 @@ impl Opening {
             if fits || sender.is_none_or(|sender| sender == source) {
                 return Ok(answer);
             }
-            unfit.set(Some(source));
+            unfit.set(unfit.get().or(Some(source)));
             Err(NetError::new(
                 ErrorClass::Failed,
                 format!("{} cannot go on from the saved bytes", url(source)),
             ))
         });
-        match found {
-            Err(error) if unfit.get().is_some() && error.class() != ErrorClass::Interrupted => Ok(None),
-            found => found.map(Some),
+        match (found, unfit.get()) {
+            (Err(error), Some(source)) if error.class() != ErrorClass::Interrupted => {
+                Ok((source, self.client.retrying(&self.watch, || self.probe_saved(source, 0, saved))?))
+            }
+            (found, _) => found,
         }
     }
 }

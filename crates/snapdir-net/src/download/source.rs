@@ -7,8 +7,26 @@ use crate::{Backoff, ErrorClass, NetError, RetryPolicy};
 
 /// After this many different validators for the same bytes, they are taken to mean nothing.
 const MAX_DOUBTS: usize = 8;
-/// A server that refused a connection is offered one more after this long.
-const CROWDED_FOR: Duration = Duration::from_secs(30);
+/// A server that refused a connection is offered one more after a pause, which doubles with each refusal of that one.
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+/// The pause is at least this many times `Retry-After`, during which no connection gets a new request.
+const PAUSE_PER_WAIT: u32 = 20;
+
+/// How many ranges in a row may be answered with the whole file before that is read up to `offset`. The more bytes it
+/// would bring again, the more tries are worth making.
+pub(super) fn max_refusals(offset: u64) -> u32 {
+    3 + 2 * (offset / (8 << 20) + 1).ilog2()
+}
+
+/// A limit on connections that a server has shown.
+#[derive(Clone, Copy)]
+struct Crowding {
+    limit: usize,
+    pause: Duration,
+    /// From when one more is tried.
+    until: Instant,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
@@ -62,14 +80,15 @@ pub(super) struct Source {
     pub(super) checked: Option<Instant>,
     /// Whether the user has heard that its validators vary.
     pub(super) told_of_doubt: bool,
+    /// Whether its dates have proved to follow its clock, and not the file.
+    pub(super) stamps_present: bool,
     /// The error that used up its retries, or dropped it.
     pub(super) given_up: Option<NetError>,
     policy: RetryPolicy,
     backoff: Backoff,
     rest_until: Instant,
     last_failure: Option<Instant>,
-    /// How many connections it bore, and when it refused another.
-    crowded: Option<(usize, Instant)>,
+    crowding: Option<Crowding>,
 }
 
 impl Source {
@@ -83,12 +102,13 @@ impl Source {
             ever_refused: false,
             checked: Some(now),
             told_of_doubt: false,
+            stamps_present: false,
             given_up: None,
             policy,
             backoff: policy.backoff(),
             rest_until: now,
             last_failure: None,
-            crowded: None,
+            crowding: None,
         }
     }
 
@@ -98,9 +118,8 @@ impl Source {
 
     /// Whether it takes one more request beside the `busy` ones that it has.
     pub(super) fn is_free(&self, busy: usize, now: Instant) -> bool {
-        let limit = self.crowded.map_or(usize::MAX, |(limit, since)| {
-            limit + (now.saturating_duration_since(since).as_secs() / CROWDED_FOR.as_secs()) as usize
-        });
+        let limit =
+            self.crowding.map_or(usize::MAX, |crowding| crowding.limit + usize::from(now >= crowding.until));
         self.standing == Standing::Active && self.rest(now).is_zero() && busy < limit
     }
 
@@ -119,16 +138,30 @@ impl Source {
         self.rate = Some(self.rate.map_or(rate, |old| (old + rate) / 2.0));
     }
 
-    /// Takes a refusal while `others` requests are open as a limit on connections, if it may be one.
+    /// It has answered a request that made `busy` open ones.
+    pub(super) fn bore(&mut self, busy: usize, now: Instant) {
+        if let Some(crowding) =
+            self.crowding.as_mut().filter(|known| busy > known.limit && now >= known.until)
+        {
+            (crowding.limit, crowding.pause) = (busy, Duration::ZERO);
+        }
+    }
+
+    /// Takes a refusal while `others` requests are open as a limit on connections, if it may be one. Says whether that
+    /// is all there is to it: a long wait counts as a failure too, and so is announced or given up on.
     pub(super) fn crowded_out(&mut self, error: &NetError, others: usize, now: Instant) -> bool {
+        if others == 0 || !matches!(error.status(), Some(429 | 503)) {
+            return false;
+        }
         let wait = error.retry_after().unwrap_or_default();
-        let crowded =
-            others > 0 && matches!(error.status(), Some(429 | 503)) && wait <= self.policy.max_delay;
-        if crowded {
-            self.crowded = Some((others, now));
+        let last = self.crowding.filter(|known| known.limit == others).map(|known| known.pause);
+        let pause = (2 * last.unwrap_or_default()).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        let until = now + pause.max(wait.min(LONGEST_PAUSE) * PAUSE_PER_WAIT);
+        self.crowding = Some(Crowding { limit: others, pause, until });
+        if wait <= self.policy.max_delay {
             self.rest_until = self.rest_until.max(now + wait);
         }
-        crowded
+        wait <= self.policy.max_delay
     }
 
     /// Counts the failure of a request, and gives the rest that it earns, if it is to be retried.
@@ -160,4 +193,51 @@ pub(super) struct Attempt {
     pub(super) started: Instant,
     /// Whether it brought bytes that were new.
     pub(super) progressed: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn active(now: Instant) -> Source {
+        Source { standing: Standing::Active, ..Source::new(RetryPolicy::default(), now) }
+    }
+
+    fn refusal(seconds: u64) -> NetError {
+        let wait = Some(Duration::from_secs(seconds)).filter(|wait| !wait.is_zero());
+        NetError::from_status(&"http://h/".parse().unwrap(), 429, wait)
+    }
+
+    #[test]
+    fn a_limit_of_one_connection_is_tested_ever_more_rarely() {
+        let mut now = Instant::now();
+        let mut source = active(now);
+        for pause in [2, 4, 8, 16].map(Duration::from_secs) {
+            assert!(source.crowded_out(&refusal(0), 1, now));
+            assert!(source.is_free(0, now) && !source.is_free(1, now + pause / 2));
+            now += pause;
+            assert!(source.is_free(1, now) && !source.is_free(2, now));
+        }
+    }
+
+    #[test]
+    fn connections_come_back_once_they_are_borne() {
+        let now = Instant::now();
+        let (mut source, later) = (active(now), now + FIRST_PAUSE);
+        source.crowded_out(&refusal(0), 1, now);
+        for busy in 1..4 {
+            assert!(source.is_free(busy, later) && !source.is_free(busy + 1, later));
+            source.bore(busy + 1, later);
+        }
+    }
+
+    #[test]
+    fn the_end_of_a_wait_does_not_bring_the_next_refusal() {
+        for seconds in [30, 60] {
+            let now = Instant::now();
+            let (mut source, later) = (active(now), now + Duration::from_secs(10 * seconds));
+            source.crowded_out(&refusal(seconds), 1, now);
+            assert!(source.is_free(0, later) && !source.is_free(1, later));
+        }
+    }
 }

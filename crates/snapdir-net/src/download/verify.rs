@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
-use super::identity::{Audit, PRINT_BYTES, Print, Validators};
-use super::source::{Attempt, Standing, Trust};
+use super::identity::{Audit, PRESENT, PRINT_BYTES, Print, Validators};
+use super::source::{Attempt, Standing, Trust, max_refusals};
 use super::state::{Lease, Shared};
-use super::worker::MAX_REFUSALS;
 use crate::client::{Answer, Ask, Route};
-use crate::{ByteRange, ErrorClass, NetError, Result, Watch};
+use crate::observer::sleep;
+use crate::{ByteRange, Client, ErrorClass, NetError, Result, Url, Watch};
 
 /// How often a source without firm validators is checked during a run.
 const CHECK_EVERY: Duration = Duration::from_secs(5);
@@ -52,6 +52,13 @@ pub(super) fn print_of(answer: &mut Answer) -> Result<Option<Print>> {
     Ok((!bytes.is_empty()).then(|| Print::new(start, &bytes)))
 }
 
+/// Says that the mirror `url` is dropped, for the difference that `error` calls a change.
+pub(super) fn warn_of_other_file(client: &Client, url: &Url, error: &NetError) {
+    let text = error.to_string();
+    let how = text.rsplit(": ").next().unwrap_or_default();
+    client.warning(format!("dropping the mirror {url}, which has another file: {how}"));
+}
+
 impl Shared {
     /// Fails if an answer is surely of another version, and says whether its validators are known ones.
     pub(super) fn admit(&self, source: usize, part: usize, answer: &Answer) -> Result<bool> {
@@ -65,6 +72,13 @@ impl Shared {
             return Err(NetError::changed(&answer.url, "it was modified after the download began"));
         }
         Ok(trust.accepts(&validators))
+    }
+
+    /// Whether an admitted answer has a date that may be a write's or a script's. Only a script's moves on with time.
+    fn is_too_fresh(&self, source: usize, part: usize, answer: &Answer) -> bool {
+        let source = &self.state.lock().sources[source];
+        let first = source.trust[part].known.first().filter(|_| !source.stamps_present);
+        first.is_some_and(|first| first.may_be_outdated_by(&Validators::of(&answer.headers)))
     }
 
     pub(super) fn check_is_due(&self, lease: &Lease) -> bool {
@@ -93,17 +107,27 @@ impl Shared {
             state.sources[source].trust[part].doubts += usize::from(depth == Depth::Doubt);
             state.parts[part].sample(depth.count(state.leases_made))
         };
-        let (mut rest, mut refusals) = (prints.as_slice(), 0);
+        let (mut rest, mut refusals, mut waited) = (prints.as_slice(), 0, false);
         while let Some(print) = rest.first() {
             let mut answer = ask_span(&self.routes[source][part], print.range(), watch)?;
             let known = self.admit(source, part, &answer)?;
             if answer.status == 416 {
                 return Err(NetError::changed(&answer.url, "it has become shorter"));
             }
+            if depth == Depth::Doubt && self.is_too_fresh(source, part, &answer) {
+                drop(answer);
+                if waited {
+                    self.state.lock().sources[source].stamps_present = true;
+                } else {
+                    sleep(PRESENT, || watch.stopped())?;
+                }
+                waited = true;
+                continue;
+            }
             let mut covered = 1;
             if answer.status != 206 && print.range().start > answer.position + PRINT_BYTES {
                 refusals += 1;
-                if refusals < MAX_REFUSALS {
+                if refusals < max_refusals(print.range().start) {
                     continue;
                 }
                 // Reading up to the fingerprints is dear, and done only when there is cause.
@@ -155,9 +179,7 @@ impl Shared {
                     self.room.notify_all();
                 }
                 Err(error) if error.class() == ErrorClass::Changed => {
-                    let text = error.to_string();
-                    let how = text.rsplit(": ").next().unwrap_or_default();
-                    self.client.notice(format!("dropping the mirror {url}, which has another file: {how}"));
+                    warn_of_other_file(&self.client, url, &error);
                     state.sources[index].standing = Standing::Dropped;
                 }
                 Err(error) => self.blame(&mut state, index, attempt, &error),

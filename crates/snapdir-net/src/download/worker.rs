@@ -8,14 +8,12 @@ use bytes::Bytes;
 
 use super::buffer::span;
 use super::identity::{Audit, Print, Validators};
-use super::source::{Attempt, Standing};
+use super::source::{Attempt, Standing, max_refusals};
 use super::state::{Flow, Lease, Shared, State};
 use super::verify::Depth;
 use crate::client::{Answer, Ask};
 use crate::{ByteRange, ErrorClass, NetError, Result, Watch};
 
-/// This many ranges in a row answered with the whole file end the use of ranges.
-pub(super) const MAX_REFUSALS: u32 = 3;
 /// A range that starts this far before the one asked for is no better than the whole file.
 const MAX_SKIP: u64 = 4 << 20;
 
@@ -50,7 +48,7 @@ impl Shared {
         }
         let (route, base) = (&self.routes[lease.source][lease.part], self.starts[lease.part]);
         let start = lease.range.start - base;
-        let ask = {
+        let (ask, busy) = {
             let state = self.state.lock();
             let source = &state.sources[lease.source];
             let range = match lease.stream {
@@ -59,7 +57,7 @@ impl Shared {
             };
             // Some servers fail every If-Range. The answer's own validators are compared in any case.
             let sole = source.trust[lease.part].sole().filter(|_| range.is_some() && !source.ever_refused);
-            Ask { condition: sole.and_then(Validators::if_range), range }
+            (Ask { condition: sole.and_then(Validators::if_range), range }, state.busy(lease.source))
         };
         let asked = Instant::now();
         let answer = route.ask(&ask, &lease.watch)?;
@@ -77,10 +75,18 @@ impl Shared {
         let mut state = self.state.lock();
         let source = &mut state.sources[lease.source];
         source.latency = source.latency.min(latency);
-        if answer.is_range() && start - answer.position <= MAX_SKIP {
+        source.bore(busy, Instant::now());
+        let is_near = start - answer.position <= MAX_SKIP;
+        if answer.is_range() && is_near {
             source.refusals = 0;
-        } else if !lease.stream && !self.become_stream(&mut state, lease, &answer) {
-            return Ok(());
+        } else if !lease.stream || (ask.range.is_some() && !is_near) {
+            source.ever_refused = true;
+            // It may be the condition that it refuses, and not the range.
+            source.refusals += u32::from(ask.condition.is_none());
+            let ask_again = source.refusals < max_refusals(start);
+            if ask_again || !(lease.stream || self.become_stream(&mut state, lease, &answer)) {
+                return Ok(());
+            }
         }
         drop(state);
         self.receive(lease, answer)
@@ -97,17 +103,14 @@ impl Shared {
         Err(NetError::changed(&answer.url, format!("it no longer has byte {end} (status 416)")))
     }
 
-    /// Deals with the whole file in answer to a range. Says whether to read it, as the only stream.
+    /// Deals with a source that keeps answering ranges with the whole file. Says whether to read it, as the only stream.
     fn become_stream(&self, state: &mut State, lease: &mut Lease, answer: &Answer) -> bool {
         let others = state.sources.iter().filter(|source| source.standing == Standing::Active).count() > 1;
-        let source = &mut state.sources[lease.source];
-        source.refusals += 1;
-        source.ever_refused = true;
-        if source.refusals < MAX_REFUSALS || state.streaming {
+        if state.streaming {
             return false;
         }
         if others {
-            source.standing = Standing::Standby;
+            state.sources[lease.source].standing = Standing::Standby;
             return false;
         }
         self.client.notice(format!("{} does not honour ranges; going on as one stream", answer.url));

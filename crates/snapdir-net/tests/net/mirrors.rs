@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use snapdir_net::{ErrorClass, Plan, Resume};
+use snapdir_net::{ErrorClass, Plan};
 use snapdir_testkit::http::{Content, Reply, Server};
 
 use crate::support::*;
@@ -80,14 +80,14 @@ fn otherwise_one_mirror_serves_the_whole_file() {
 #[test]
 fn saved_bytes_are_not_continued_by_a_mirror_that_nothing_vouches_for() {
     let content = noise(1, 2 * MIB);
-    for (hashed, resume) in [(false, Resume::Fresh), (true, Resume::Resumed)] {
+    for hashed in [false, true] {
         let (primary, mirror) = (Server::serving(&content), retagged(&content));
         let (_folder, mut plan) = crate::resume::half_done(&primary);
         let gone = Server::start(|_| Reply::new(404, ""));
         (plan.parts, plan.mirrors, plan.hashed) =
             (vec![url(gone.url("/"))], vec![url(mirror.url("/"))], hashed);
         let download = User::new().open(&plan);
-        assert_eq!(download.info().resume, resume);
+        assert_eq!(download.info().resumed, hashed);
         assert!(read(&download, 0..usize::MAX).unwrap() == *content.bytes());
     }
 }
@@ -110,4 +110,25 @@ fn a_failing_mirror_rests_and_is_tried_again() {
         _ => content.reply(request),
     });
     User::new().expect(&mirrored(&dying(&content), &mirror), &content);
+}
+
+#[test]
+fn a_mirror_with_another_file_never_takes_over() {
+    let content = noise(1, MIB);
+    for (other, same_run) in [(noise(1, MIB + 1), true), (noise(2, MIB), true), (noise(2, MIB), false)] {
+        let (mut user, folder) = (User::new(), tempfile::tempdir().unwrap());
+        let (primary, wrong, right) = (dying(&content), Server::serving(&other), retagged(&content));
+        let mut plan = in_folder(mirrored(&primary, &wrong), &folder);
+        plan.mirrors.push(url(right.url("/copy")));
+        let download = user.open(&plan);
+        read(&download, 0..usize::MAX).unwrap_err();
+        download.flush().unwrap();
+        drop(download);
+        let gone = Server::start(|_| Reply::new(404, ""));
+        if !same_run {
+            (user, plan.parts) = (User::new(), vec![url(gone.url("/"))]);
+        }
+        user.expect(&plan, &content);
+        user.noticed("dropping the mirror");
+    }
 }

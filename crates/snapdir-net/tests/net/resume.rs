@@ -3,11 +3,14 @@
 use std::fs;
 use std::path::Path;
 
-use snapdir_net::{ErrorClass, Plan, Resume};
+use snapdir_net::{ErrorClass, Plan};
 use snapdir_testkit::http::{Content, Reply, Server};
 use tempfile::TempDir;
 
 use crate::support::*;
+
+const RESUMED: bool = true;
+const AFRESH: bool = false;
 
 /// Leaves the first half of a file of 2 MiB in the spool.
 pub(crate) fn half_done(server: &Server) -> (TempDir, Plan) {
@@ -31,10 +34,10 @@ fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
 }
 
 #[track_caller]
-fn finish(plan: &Plan, content: &Content, resume: Resume) -> User {
+fn finish(plan: &Plan, content: &Content, resumed: bool) -> User {
     let user = User::new();
     let download = user.open(plan);
-    assert_eq!(download.info().resume, resume);
+    assert_eq!(download.info().resumed, resumed);
     assert!(read(&download, 0..usize::MAX).unwrap() == *content.bytes());
     user
 }
@@ -44,7 +47,7 @@ fn only_what_is_missing_is_downloaded() {
     let content = noise(1, 2 * MIB);
     let server = Server::serving(&content);
     let (_folder, plan) = half_done(&server);
-    let user = finish(&plan, &content, Resume::Resumed);
+    let user = finish(&plan, &content, RESUMED);
     assert!((MIB..MIB + 32 * KIB).contains(&user.downloaded()));
     assert_eq!(*user.log.notices.lock(), "");
 }
@@ -61,7 +64,7 @@ fn unreleased_bytes_are_saved_and_synced_without_being_asked() {
     drop(download);
     // A power cut takes the record that was not synced.
     fs::write(folder.path().join("download.now"), "").unwrap();
-    assert!(finish(&plan, &content, Resume::Resumed).downloaded() < 32 * KIB);
+    assert!(finish(&plan, &content, RESUMED).downloaded() < 32 * KIB);
 }
 
 #[test]
@@ -80,7 +83,7 @@ fn released_bytes_are_not_downloaded_again_but_still_vouched_for() {
     drop(download);
 
     content.swap(snapdir_testkit::noise(2, 2 * MIB));
-    finish(&plan, &content, Resume::Changed).noticed("starting on the new version");
+    finish(&plan, &content, AFRESH).noticed("starting on the new version");
 }
 
 #[test]
@@ -97,7 +100,7 @@ fn a_damaged_spool_costs_time_only() {
     for damage in damages {
         let (folder, plan) = half_done(&server);
         damage(&folder.path().join("0.spool"));
-        finish(&plan, &content, Resume::Resumed).noticed("damaged or gone");
+        finish(&plan, &content, RESUMED).noticed("damaged or gone");
     }
 }
 
@@ -116,7 +119,7 @@ fn without_a_sound_record_nothing_is_resumed() {
         damage(&folder.path().join("download.now"));
         fs::write(folder.path().join("journal"), "the caller's").unwrap();
         plan.start = MIB as u64;
-        finish(&plan, &content, Resume::Fresh).noticed(words);
+        finish(&plan, &content, AFRESH).noticed(words);
         assert!(folder.path().join("journal").exists());
     }
 }
@@ -129,7 +132,7 @@ fn another_etag_for_the_same_bytes_still_resumes() {
     });
     let (_folder, mut plan) = half_done(&server);
     plan.parts = vec![url(server.url("/file?token=renewed"))];
-    assert!(finish(&plan, &content, Resume::Resumed).downloaded() < MIB + 256 * KIB);
+    assert!(finish(&plan, &content, RESUMED).downloaded() < MIB + 256 * KIB);
 }
 
 #[test]
@@ -143,7 +146,7 @@ fn a_new_version_is_never_joined_to_the_old() {
             });
             let (_folder, plan) = half_done(&server);
             content.swap(snapdir_testkit::noise(2, length));
-            finish(&plan, &content, Resume::Changed).noticed("starting on the new version");
+            finish(&plan, &content, AFRESH).noticed("starting on the new version");
         }
     }
 }
@@ -153,7 +156,7 @@ fn without_ranges_one_changed_byte_is_caught() {
     let content = noise(1, 2 * MIB);
     let server = serve(&content, |content, request| content.reply(&request.without("range")).without("ETag"));
     let (_folder, plan) = half_done(&server);
-    finish(&plan, &content, Resume::Resumed);
+    finish(&plan, &content, RESUMED);
 
     let (_folder, plan) = half_done(&server);
     let mut bytes = content.bytes().to_vec();
@@ -219,6 +222,6 @@ fn a_login_page_in_place_of_the_rest_costs_nothing_that_was_saved() {
             error.class() == ErrorClass::Temporary && error.to_string().contains("instead of"),
             "{error}"
         );
-        assert!(finish(&plan, &content, Resume::Resumed).downloaded() < MIB + 32 * KIB);
+        assert!(finish(&plan, &content, RESUMED).downloaded() < MIB + 32 * KIB);
     }
 }

@@ -279,3 +279,52 @@ fn nginx_sends_every_byte_once_and_then_none() {
         nginx.log().iter().map(|logged| logged.connection).collect();
     assert!(connections.len() <= 4, "{:?}", nginx.log());
 }
+
+#[test]
+fn a_server_that_fails_every_if_range_is_still_read_by_ranges() {
+    let (content, user, all_ask) = (noise(1, 2 * MIB), User::new(), AtomicUsize::new(0));
+    let server = serve(&content, move |content, request| match request.header("if-range") {
+        Some(_) => {
+            all_ask.fetch_add(1, SeqCst);
+            eventually(|| all_ask.load(SeqCst) >= 3);
+            content.reply(&request.without("range"))
+        }
+        None => content.reply(request),
+    });
+    user.expect(&plan(&server), &content);
+    assert_eq!(*user.log.notices.lock(), "");
+}
+
+#[test]
+fn far_into_a_file_a_few_refused_ranges_do_not_bring_its_start_again() {
+    const AT: usize = 30 * MIB;
+    let content = noise(1, 31 * MIB);
+    for as_stream in [false, true] {
+        let (user, refusals) = (User::new(), AtomicUsize::new(0));
+        let server = serve(&content, move |content, request| match request.range(usize::MAX) {
+            _ if as_stream && request.index == 0 => content.reply(&request.without("range")).cut_after(AT),
+            Some(range) if range.start >= AT && refusals.fetch_add(1, SeqCst) < 5 => {
+                content.reply(&request.without("range"))
+            }
+            _ => content.reply(request),
+        });
+        let mut plan = plan(&server);
+        (plan.workers, plan.chunk_size) = (1, MIB as u64);
+        let (download, mut offset) = (user.open(&plan), 0);
+        while offset < 31 * MIB {
+            assert!(read(&download, offset..offset + MIB).unwrap() == content.bytes()[offset..offset + MIB]);
+            offset += MIB;
+            download.release(0..offset as u64);
+        }
+        assert!(user.downloaded() < 32 * MIB, "{as_stream}: {}", user.downloaded());
+    }
+}
+
+#[test]
+fn content_encoding_is_a_list_in_any_case() {
+    let plain = snapdir_testkit::noise(1, KIB);
+    for coding in ["GZip", "gzip,aws-chunked", "identity, gzip"] {
+        let reply = Reply::new(200, gzip(&plain)).header("Content-Encoding", coding);
+        assert_eq!(User::new().fetch(&plan(&Server::start(move |_| reply.clone()))).unwrap(), plain);
+    }
+}

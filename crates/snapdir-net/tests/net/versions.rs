@@ -1,5 +1,7 @@
 //! A source that changes during a run, or between two finished ones.
 
+use std::time::SystemTime;
+
 use snapdir_net::{Download, ErrorClass, Opened, Plan};
 use snapdir_testkit::http::{Content, Reply, Request, Server};
 
@@ -97,5 +99,49 @@ fn a_date_says_unchanged_only_if_it_was_older_than_the_download() {
         plan.previous = Some(user.open(&plan).version());
         user.open(&plan);
         assert_eq!(server.requests()[1].header("if-modified-since"), condition);
+    }
+}
+
+#[test]
+fn a_date_of_this_moment_is_a_change_if_it_stays_and_means_nothing_if_it_moves_on() {
+    const BEGAN: &str = "Sun, 06 Nov 1994 08:00:00 GMT";
+    let content = noise(1, MIB);
+    for is_script in [false, true] {
+        let written = std::sync::OnceLock::new();
+        let server = serve(&content, move |content, request| {
+            let now = httpdate::fmt_http_date(SystemTime::now());
+            let (modified, date) = match request.index {
+                0 => (BEGAN, BEGAN),
+                _ if is_script => (&*now, &*now),
+                _ => (&**written.get_or_init(|| now.clone()), &*now),
+            };
+            let reply = content.reply(&request.without("if-range")).without("ETag");
+            reply.header("Last-Modified", modified).header("Date", date)
+        });
+        let result = User::new().fetch(&plan(&server)).map(|bytes| bytes == *content.bytes());
+        assert_eq!(
+            result.map_err(|error| error.class()),
+            if is_script { Ok(true) } else { Err(ErrorClass::Changed) }
+        );
+    }
+}
+
+#[test]
+fn an_older_file_is_not_taken_for_the_same_one() {
+    let (newer, older) = (noise(1, KIB), noise(2, KIB));
+    for (first, second, tells_date) in [("/file", "/file", true), ("/get?token=a", "/get?token=b", false)] {
+        let files = [(newer.clone(), "Tue, 08"), (older.clone(), "Sun, 06")];
+        let server = Server::start(move |request| {
+            let (content, day) = &files[request.index.min(1)];
+            let date = format!("{day} Nov 1994 08:00:00 GMT");
+            match request.header("if-modified-since") {
+                Some(_) if tells_date => Reply::new(304, "").header("Last-Modified", date),
+                Some(_) => Reply::new(304, ""),
+                None => content.reply(request).without("ETag").header("Last-Modified", date),
+            }
+        });
+        let (user, mut plan) = (User::new(), Plan::new([url(server.url(second))]));
+        plan.previous = Some(user.open(&Plan::new([url(server.url(first))])).version());
+        user.expect(&plan, &older);
     }
 }
