@@ -60,10 +60,12 @@ pub(crate) fn restore<'a>(
             restored.done.1 += point.member.as_ref().and_then(|member| member.mark).map_or(0, |(_, len)| len);
             restored.units.insert(unit, resumption);
         }
-        if !restored.lost_member {
+        // After a power cut, an earlier checkpoint may have some of a member that the latest has lost. If it has
+        // none, it is only further back.
+        let has_staged = |unit: &Resumption<'_>| matches!(unit.member, Some((_, Content::Staged(_))));
+        if !restored.lost_member && (fallback.is_none() || restored.units.values().any(has_staged)) {
             return Ok(Some(restored));
         }
-        // After a power cut, an earlier checkpoint has more of that member.
         fallback.get_or_insert(checkpoint);
     }
     // Trying the others may have cut staged files short, so this one is opened anew.
