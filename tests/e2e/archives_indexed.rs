@@ -101,6 +101,19 @@ fn every_7z_form_gives_the_tree_that_7zip_extracts() {
     }
 }
 
+#[test]
+fn a_7z_may_follow_a_program_and_nothing_after_it_goes_unnoticed() {
+    let sandbox = sandbox();
+    sandbox
+        .sh(r"7z a -snl -ms=off x t; cat x.7z x.7z >joined.7z; cat x.7z t/noise >signed.7z
+              { printf 'MZ7z\274\257\047\034'; cat t/noise t/noise x.7z; } >x.exe")
+        .ok();
+    assert_fetches(&sandbox, "x.exe", "cp ../x.exe .");
+    assert_fetches(&sandbox, "x.exe --format 7z", "7z x -snl ../x.exe");
+    assert_fetches(&sandbox, "signed.7z", "7z x -snl ../signed.7z").says("data after the 7z");
+    sandbox.run(&["fetch", "joined.7z"]).exits(3).says("joined");
+}
+
 /// A zip as DOS tools write it, of empty members that are deflated. Each has a name and an extra field.
 fn dos_zip(members: &[(&[u8], &[u8])]) -> Vec<u8> {
     let (mut data, mut directory) = (Vec::new(), Vec::new());

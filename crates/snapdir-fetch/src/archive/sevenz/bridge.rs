@@ -3,6 +3,7 @@
 //! The library may wrap or reword a failed read, so the real error is kept aside and wins.
 
 use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
 
 use bytes::Buf;
 use sevenz_rust2::Error;
@@ -18,14 +19,15 @@ pub(super) struct Bridge<F> {
     new_cursor: F,
     /// The one used last is at the end.
     cursors: Vec<Cursor>,
+    /// In the input. The library counts from the start of `span`.
     offset: u64,
-    len: u64,
+    span: Range<u64>,
     failure: Option<ArchiveError>,
 }
 
 impl<F: Fn(u64) -> Cursor> Bridge<F> {
-    pub(super) fn new(len: u64, new_cursor: F) -> Self {
-        Self { new_cursor, cursors: Vec::new(), offset: 0, len, failure: None }
+    pub(super) fn new(span: Range<u64>, new_cursor: F) -> Self {
+        Self { new_cursor, cursors: Vec::new(), offset: span.start, span, failure: None }
     }
 
     /// `over_limit` gives the error for so many bytes of memory.
@@ -70,7 +72,7 @@ pub(super) fn unsupported(method: &str) -> ArchiveError {
 
 impl<F: Fn(u64) -> Cursor> Read for Bridge<F> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        if self.offset >= self.len {
+        if self.offset >= self.span.end {
             return Ok(0);
         }
         let mut cursor = match self.cursors.iter().rposition(|cursor| cursor.offset() == self.offset) {
@@ -95,11 +97,13 @@ impl<F: Fn(u64) -> Cursor> Read for Bridge<F> {
 impl<F> Seek for Bridge<F> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         let offset = match to {
-            SeekFrom::Start(offset) => Some(offset),
-            SeekFrom::End(delta) => self.len.checked_add_signed(delta),
+            SeekFrom::Start(offset) => self.span.start.checked_add(offset),
+            SeekFrom::End(delta) => self.span.end.checked_add_signed(delta),
             SeekFrom::Current(delta) => self.offset.checked_add_signed(delta),
         };
-        self.offset = offset.filter(|&offset| offset <= MAX_SIZE).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(self.offset)
+        self.offset = offset
+            .filter(|offset| (self.span.start..=MAX_SIZE).contains(offset))
+            .ok_or(io::ErrorKind::InvalidData)?;
+        Ok(self.offset - self.span.start)
     }
 }

@@ -87,8 +87,9 @@ fn decode(
     let mut buffer = shared.pool.get();
     if let Some(folder) = unit.folder {
         let limits = &shared.options.limits;
-        let mut bridge =
-            Bridge::new(shared.len, |offset| Cursor::new(shared.input.clone(), stopped.clone(), offset));
+        let mut bridge = Bridge::new(shared.span.clone(), |offset| {
+            Cursor::new(shared.input.clone(), stopped.clone(), offset)
+        });
         let (password, memory) = (Password::empty(), kib(lzma_memory_limit(limits)));
         let decoder =
             BlockDecoder::new_with_memory_limit(1, memory, folder, &shared.header, &password, &mut bridge);

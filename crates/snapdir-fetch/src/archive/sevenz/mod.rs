@@ -4,6 +4,7 @@
 
 mod bridge;
 mod members;
+mod start;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -14,11 +15,11 @@ use snapdir_util::record::MAX_SIZE;
 
 use self::bridge::Bridge;
 use self::members::FolderMembers;
+pub(crate) use self::start::MAGIC;
+use self::start::Start;
 use super::{Archive, ArchiveError, FileType, Members, Options, Position, Result, damaged};
 use crate::codec::Pool;
 use crate::input::{Cursor, Input};
-
-pub(crate) const MAGIC: &[u8] = b"7z\xbc\xaf\x27\x1c";
 
 /// Says that the upper half of the attributes is a Unix mode.
 const UNIX_EXTENSION: u32 = 0x8000;
@@ -33,7 +34,8 @@ struct Unit {
 
 struct Shared {
     input: Arc<dyn Input>,
-    len: u64,
+    /// Where in the input the archive begins, and the input's end.
+    span: Range<u64>,
     options: Options,
     header: sevenz_rust2::Archive,
     units: Vec<Unit>,
@@ -45,29 +47,24 @@ pub(super) struct SevenZ(Arc<Shared>);
 impl SevenZ {
     pub(super) fn open(input: Arc<dyn Input>, options: Options) -> Result<Self> {
         let cursor = |offset| Cursor::new(input.clone(), options.cancelled.clone(), offset);
-        let len = cursor(0).total_len()?;
         let limits = &options.limits;
-        let start = cursor(0).array::<32>()?;
-        let header = if !start.starts_with(MAGIC) {
-            return Err(damaged!("the data does not begin like 7z"));
-        } else if start[12..] != [0; 20] {
-            let mut bridge = Bridge::new(len, cursor);
+        let start = Start::find(&mut cursor(0))?;
+        let span = start.at..cursor(0).total_len()?;
+        let header = if start.is_empty {
+            sevenz_rust2::Archive::default()
+        } else {
+            let mut bridge = Bridge::new(span.clone(), cursor);
             let header = sevenz_rust2::Archive::read_with_memory_limit(
                 &mut bridge,
                 &Password::empty(),
                 kib(limits.max_index),
             );
             bridge.explain(header, |len| limits.index_exceeded(len))?
-        } else if start[8..12] == crc32fast::hash(&[0; 20]).to_le_bytes() {
-            // An empty archive has no header, which the library does not expect.
-            sevenz_rust2::Archive::default()
-        } else {
-            // The library would guess at a header here, and check no CRC of it.
-            return Err(damaged!("the 7z was never finished: it has no header"));
         };
+        start.check_rest(&mut cursor(0), &options)?;
         limits.check_entries(header.files.len() as u64)?;
-        let units = units(&header, len, &options)?;
-        Ok(Self(Arc::new(Shared { input, len, options, header, units, pool: Pool::default() })))
+        let units = units(&header, &span, &options)?;
+        Ok(Self(Arc::new(Shared { input, span, options, header, units, pool: Pool::default() })))
     }
 }
 
@@ -75,7 +72,7 @@ fn kib(bytes: u64) -> usize {
     usize::try_from(bytes.div_ceil(1024)).unwrap_or(usize::MAX)
 }
 
-fn units(header: &sevenz_rust2::Archive, len: u64, options: &Options) -> Result<Vec<Unit>> {
+fn units(header: &sevenz_rust2::Archive, span: &Range<u64>, options: &Options) -> Result<Vec<Unit>> {
     // These are read first, so a file that one of them replaces must be left out.
     let without_data =
         header.files.iter().enumerate().filter(|(_, file)| !file.has_stream && !file.is_anti_item);
@@ -98,7 +95,8 @@ fn units(header: &sevenz_rust2::Archive, len: u64, options: &Options) -> Result<
             (_, Some(unit)) if unit.folder == folder => unit.files.push(index),
             (Some(number), _) => {
                 check_methods(header, number)?;
-                let extent = extent(header, number).filter(|extent| extent.end <= len && total <= MAX_SIZE);
+                let extent = extent(header, span.start, number)
+                    .filter(|extent| extent.end <= span.end && total <= MAX_SIZE);
                 let extent = extent.ok_or_else(|| damaged!("the 7z header places data outside the file"))?;
                 units.push(Unit { folder, extent, files: vec![index] });
             }
@@ -124,11 +122,12 @@ fn check_methods(header: &sevenz_rust2::Archive, folder: usize) -> Result<()> {
     Ok(())
 }
 
-fn extent(header: &sevenz_rust2::Archive, folder: usize) -> Option<Range<u64>> {
+fn extent(header: &sevenz_rust2::Archive, base: u64, folder: usize) -> Option<Range<u64>> {
     let (firsts, sizes) = (header.stream_map.block_first_pack_stream_index(), header.pack_sizes());
     let streams = *firsts.get(folder)?..firsts.get(folder + 1).copied().unwrap_or(sizes.len());
     let offset = header.stream_map.pack_stream_offsets().get(streams.start)?;
-    let start = sevenz_rust2::SIGNATURE_HEADER_SIZE.checked_add(header.pack_pos())?.checked_add(*offset)?;
+    let start =
+        (base + sevenz_rust2::SIGNATURE_HEADER_SIZE).checked_add(header.pack_pos())?.checked_add(*offset)?;
     Some(start..sizes.get(streams)?.iter().try_fold(start, |end, &size| end.checked_add(size))?)
 }
 
