@@ -65,6 +65,8 @@ fn split_archives_are_read_through_parts() {
         assert_fetches(&sandbox, &format!("--parts {parts}"), "cp -a ../t .");
     }
     sandbox.run(&["fetch", "x.zip"]).exits(1).says("--parts");
+    sandbox.sh("snapdir fetch --parts x.zip x.z0*").says("out of order: x.zip is before x.z01");
+    sandbox.sh("touch p1 p2 p10; snapdir fetch --parts p*").says("out of order: p10 is before p2");
     for first in ["y.zip.001", "z.7z.001"] {
         sandbox.run(&["fetch", first]).exits(3).says("--parts");
     }

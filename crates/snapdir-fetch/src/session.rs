@@ -65,6 +65,9 @@ pub fn fetch(
     if request.sources.is_empty() || request.sources.iter().any(|source| source.parts.is_empty()) {
         return Err(usage("there is nothing to fetch").into());
     }
+    for (first, second) in request.sources.iter().filter_map(Source::misordered_parts) {
+        progress.say(Level::Warning, format_args!("the parts seem out of order: {first} is before {second}"));
+    }
     if let Some(fetched) = session.already_present()? {
         return Ok(fetched);
     }

@@ -118,6 +118,22 @@ impl Source {
         })
     }
 
+    /// Two neighbouring parts whose names say that they belong the other way round, as a shell sorts `x.10` before
+    /// `x.2`. Joined like that, a file without a checksum would be wrong and nothing would show it.
+    pub(crate) fn misordered_parts(&self) -> Option<(&Origin, &Origin)> {
+        let numbered = |part: &Origin| {
+            let name = String::from_utf8_lossy(&part.name()?).to_ascii_lowercase();
+            if let Some(stem) = name.strip_suffix(".zip") {
+                return Some((format!("{stem}.z"), u64::MAX));
+            }
+            let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
+            Some((stem.to_owned(), name[stem.len()..].parse().ok()?)).filter(|_| !stem.is_empty())
+        };
+        self.parts.iter().zip(&self.parts[1..]).find(|(first, second)| {
+            numbered(first).zip(numbered(second)).is_some_and(|(a, b)| a.0 == b.0 && a.1 > b.1)
+        })
+    }
+
     pub(crate) fn is_remote(&self) -> bool {
         self.parts.iter().any(|part| part.url().is_some())
     }
