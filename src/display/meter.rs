@@ -71,7 +71,8 @@ impl Meter {
             eta_seconds: measure
                 .filter(|&(done, total, rate)| done < total && rate > 0.0)
                 .map(|(done, total, rate)| ((total - done) as f64 / rate).ceil() as u64),
-            transferred: done[0],
+            // Bytes that came twice, or that lie beside the wanted ones, count in the rate alone.
+            transferred: done[0].min(totals[0].unwrap_or(u64::MAX)),
             transfer_total: totals[0],
             transfer_rate: rates[0] as u64,
             connections: progress.connections.get(),

@@ -212,6 +212,16 @@ fn json_says_how_the_snapshot_came() {
 }
 
 #[test]
+fn bytes_of_a_local_file_that_are_read_again_count_once() {
+    let sandbox = crate::archives::sandbox();
+    sandbox.sh("tar cf x.tar t; zip -ry0 x t; 7z a -mx0 -ms=off x t").ok();
+    for name in ["x.tar", "x.zip", "x.7z"] {
+        let result = sandbox.run(&["fetch", "--json", name]).ok().json();
+        assert_eq!(result["downloaded"], sandbox.read(name).len(), "{name}");
+    }
+}
+
+#[test]
 fn a_slow_fetch_reports_in_plain_lines_unless_it_is_quiet() {
     let sandbox = packed();
     let start = |flags: &[&str]| {

@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use snapdir_core::{ErrorClass, Failure, StoreError};
 use snapdir_util::escape_path;
 
@@ -21,7 +22,11 @@ struct Part {
     stamp: String,
 }
 
-pub(super) struct Files(Vec<Part>);
+pub(super) struct Files {
+    parts: Vec<Part>,
+    /// A bit for each `PIECE_BYTES` that progress has counted.
+    counted: Mutex<Vec<u8>>,
+}
 
 /// What any write to a file changes, and what tells it from another under its name.
 fn stamp(metadata: &Metadata) -> String {
@@ -61,20 +66,20 @@ impl Files {
             len: metadata.len(),
             stamp: stamp(&metadata),
         };
-        Self(opened.into_iter().map(part).collect())
+        Self { parts: opened.into_iter().map(part).collect(), counted: Mutex::default() }
     }
 
     pub(super) fn lens(&self) -> Vec<u64> {
-        self.0.iter().map(|part| part.len).collect()
+        self.parts.iter().map(|part| part.len).collect()
     }
 
     /// Differs for other files, and for these once they are written to.
     pub(super) fn identity(&self) -> String {
-        self.0.iter().map(|part| part.stamp.as_str()).collect::<Vec<_>>().join(";")
+        self.parts.iter().map(|part| part.stamp.as_str()).collect::<Vec<_>>().join(";")
     }
 
     pub(super) fn read_at(&self, mut offset: u64) -> io::Result<Bytes> {
-        for part in &self.0 {
+        for part in &self.parts {
             if offset < part.len {
                 let mut piece = vec![0; (part.len - offset).min(PIECE_BYTES) as usize];
                 return match part.file.read_exact_at(&mut piece, offset) {
@@ -90,9 +95,25 @@ impl Files {
         Ok(Bytes::new())
     }
 
+    /// How far a read advances the progress. Detection and the members of a zip or 7z read some bytes again, so each
+    /// stretch of `PIECE_BYTES` counts once, when its first byte is read.
+    pub(super) fn count(&self, offset: u64, len: usize) -> u64 {
+        let stretch = offset.div_ceil(PIECE_BYTES);
+        if stretch * PIECE_BYTES >= offset + len as u64 {
+            return 0;
+        }
+        let (mut counted, byte, bit) = (self.counted.lock(), (stretch / 8) as usize, 1 << (stretch % 8));
+        let bytes = counted.len().max(byte + 1);
+        counted.resize(bytes, 0);
+        let is_new = counted[byte] & bit == 0;
+        counted[byte] |= bit;
+        let total: u64 = self.parts.iter().map(|part| part.len).sum();
+        if is_new { PIECE_BYTES.min(total - stretch * PIECE_BYTES) } else { 0 }
+    }
+
     pub(super) fn check_unchanged(&self) -> Result<(), Failure> {
         let moved = |part: &&Part| part.file.metadata().is_ok_and(|now| stamp(&now) != part.stamp);
-        self.0.iter().find(moved).map_or(Ok(()), |part| Err(changed(&part.path)))
+        self.parts.iter().find(moved).map_or(Ok(()), |part| Err(changed(&part.path)))
     }
 }
 

@@ -109,9 +109,9 @@ impl Reading {
                 }
                 Ok(piece)
             }
-            Some(Backing::Files(files)) => {
-                files.read_at(offset).inspect(|piece| self.progress.transferred.add(piece.len() as u64))
-            }
+            Some(Backing::Files(files)) => files
+                .read_at(offset)
+                .inspect(|piece| self.progress.transferred.add(files.count(offset, piece.len()))),
             None => Err(StoreError::Interrupted.into()),
         }
     }
