@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use snapdir_testkit::http::{Reply, Request, Server};
 
@@ -44,7 +45,12 @@ fn last_signature(server: &Server) -> String {
 }
 
 fn list_at(server: &Server, here: &Sandbox, flags: &[&str]) -> Command {
-    let mut command = here.command(&[&["list", "--store", "s3://bucket/store"], flags].concat());
+    at(server, here, &[&["list"], flags].concat())
+}
+
+/// `snapdir ARGS` on a store whose every service is `server`.
+fn at(server: &Server, here: &Sandbox, args: &[&str]) -> Command {
+    let mut command = here.command(&[args, &["--store", "s3://bucket/store"]].concat());
     command.env("AWS_ENDPOINT_URL", server.url("")).env("AWS_EC2_METADATA_SERVICE_ENDPOINT", server.url(""));
     // Should an endpoint be overlooked, the request still stays on this machine.
     command.env("https_proxy", server.url(""));
@@ -146,6 +152,33 @@ fn slow_down_is_obeyed_for_reads_and_listings() {
         _ => empty_bucket(request),
     });
     Run::of(list_at(&server, &Sandbox::new(), &["-v"]).envs(KEYS)).ok().says("SlowDown");
+}
+
+#[test]
+fn a_key_that_a_deletion_leaves_is_retried_or_refused_by_its_code() {
+    for (code, exit) in [("SlowDown", 0), ("AccessDenied", 1)] {
+        let is_first = AtomicBool::new(true);
+        let server = Server::start(move |request| match request.method.as_str() {
+            "POST" if is_first.swap(false, Relaxed) => Reply::new(
+                200,
+                format!(
+                    "<DeleteResult><Error><Key>store/.tags/v</Key><Code>{code}</Code><Message>no</Message></Error>\
+                     </DeleteResult>"
+                ),
+            ),
+            "POST" => {
+                Reply::new(200, "<DeleteResult><Deleted><Key>store/.tags/v</Key></Deleted></DeleteResult>")
+            }
+            _ if request.path().ends_with(".tags/v") => Reply::new(200, format!("{SAMPLE_ID}\n"))
+                .header("last-modified", "Sun, 06 Nov 1994 08:49:37 GMT")
+                .header("etag", "\"1\""),
+            _ => empty_bucket(request),
+        });
+        let here = Sandbox::new();
+        let mut command = at(&server, &here, &["tag", "--delete", "v", "-v"]);
+        let run = Run::of(command.envs(KEYS)).exits(exit).says(code);
+        assert_eq!(run.stderr.contains("the bucket's policy"), exit == 1, "{run:?}");
+    }
 }
 
 #[test]

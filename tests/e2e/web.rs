@@ -151,7 +151,8 @@ fn a_store_without_a_marker_is_read_by_id() {
 #[test]
 fn what_a_web_server_cannot_do_is_said() {
     let there = publisher();
-    let nginx = Nginx::with(&there.path("site"), "location /app { return 200 '<!doctype html>'; }");
+    let directives = "location /app { return 200 '<!doctype html>'; } location /strict/. { deny all; }";
+    let nginx = Nginx::with(&there.path("site"), directives);
     let url = &nginx.url("/store");
     there.run(&["push", "v1", url]).exits(2).says("read-only");
     there.run(&["tag", "x", "v1", "--store", url]).exits(2).says("read-only");
@@ -161,6 +162,7 @@ fn what_a_web_server_cannot_do_is_said() {
     there.run(&["pull", url, "v2"]).exits(4).says("no snapshot 'v2'");
     there.run(&["pull", url, &ObjectId::of(b"").to_string()]).exits(4).says("no snapshot");
     there.run(&["pull", &nginx.url("/stoer"), "v1"]).exits(4).says("start with a dot");
+    there.run(&["pull", &nginx.url("/strict"), "v1"]).exits(1).says("403").says("start with a dot");
     there.run(&["pull", &nginx.url("/app"), "v1"]).exits(1).says("web page");
 }
 

@@ -6,6 +6,8 @@ use serde::Deserialize;
 
 use crate::{ErrorClass, Headers, NetError, Url, parse_retry_after};
 
+const ERROR_TAG: &[u8] = b"<Error>";
+
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 struct Reason {
@@ -22,10 +24,12 @@ pub(super) struct Refusal {
 
 impl Refusal {
     pub(super) fn new(status: u16, headers: Headers, body: &[u8]) -> Self {
-        Self { status, headers, reason: quick_xml::de::from_reader(body).unwrap_or_default() }
+        // The answer to a deletion is a 200 with an error for each key that stays. The first speaks for all.
+        let start = body.windows(ERROR_TAG.len()).position(|text| text == ERROR_TAG).unwrap_or(0);
+        Self { status, headers, reason: quick_xml::de::from_reader(&body[start..]).unwrap_or_default() }
     }
 
-    /// Whether the body was an error, as that of a 200 to a copy or to the end of an upload can be.
+    /// Whether the body was an error, as that of a 200 to a copy, a deletion or the end of an upload can be.
     pub(super) fn has_code(&self) -> bool {
         !self.reason.code.is_empty()
     }
@@ -39,6 +43,8 @@ impl Refusal {
     pub(super) fn explain(&self, url: &Url) -> NetError {
         use ErrorClass::{Failed, NotFound, Temporary};
         let keys = "check the keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or in the profile";
+        let allowed = "check the credentials, and what the bucket's policy allows them; without s3:ListBucket, this \
+                       is also the answer for what is absent";
         let again = "run the same command again to go on from here";
         let Reason { code, message, .. } = &self.reason;
         let (kind, hint) = match (code.as_str(), self.status) {
@@ -54,7 +60,7 @@ impl Refusal {
                 (Temporary, again)
             }
             ("ConditionalRequestConflict" | "OperationAborted", _) => (Temporary, again),
-            (_, 401 | 403) => (Failed, "check the credentials, and what the bucket's policy allows them"),
+            ("AccessDenied", _) | (_, 401 | 403) => (Failed, allowed),
             (_, 404) => (NotFound, "check the bucket and the key"),
             (_, 200 | 408 | 429 | 500 | 502..=599) => (Temporary, again),
             _ => (Failed, "check AWS_ENDPOINT_URL and AWS_REGION"),

@@ -15,6 +15,9 @@ use crate::layout::{MARKER, Result};
 /// Markers, tags and the like are far smaller.
 const MAX_SMALL_FILE_BYTES: u64 = 1 << 20;
 
+const FORBIDDEN_HINT: &str = "check the credentials, and that the server allows names that start with a dot; some \
+                              servers also give this answer for a snapshot or tag that is absent";
+
 /// Passes on all but the count of bytes: whoever reads the objects counts those.
 struct Uncounted(Arc<Progress>);
 
@@ -63,7 +66,10 @@ impl Files {
 
     /// Starts to read a file, or what it has of a range. `None` if there is no such file.
     pub(crate) fn get(&self, path: &str, range: Option<Range<u64>>) -> Result<Option<Body>> {
-        Ok(self.request(path, range)?)
+        self.request(path, range).map_err(|error| match error.status() {
+            Some(403) if self.url.scheme() != "s3" => error.with_hint(FORBIDDEN_HINT).into(),
+            _ => error.into(),
+        })
     }
 
     /// Like [`get`](Self::get), for a file that may well be absent. A server that allows no listing may then
