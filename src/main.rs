@@ -2,8 +2,6 @@
 //!
 //! Results go to stdout and everything else to stderr.
 
-#![allow(dead_code, reason = "parts of the frame wait for their commands")]
-
 mod cli;
 mod commands;
 mod context;

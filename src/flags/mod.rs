@@ -8,7 +8,6 @@ mod subset;
 mod tag;
 mod transfer;
 
-#[allow(unused_imports)]
 pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out};
 pub(crate) use fetch::{RunFlags, ShapeFlags, SourceFlags};
 pub(crate) use net::NetFlags;

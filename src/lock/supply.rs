@@ -97,9 +97,11 @@ impl<'a> Supplier<'a> {
             }
             _ => {
                 let mut options = self.net.open_options(self.ctx);
-                if !matches!(remote, Location::Http(url) if self.chosen.iter().any(|chosen| chosen.same_origin(url)))
-                {
-                    (options.headers, options.netrc) = (Vec::new(), None);
+                let is_chosen = |url| self.chosen.iter().any(|chosen| chosen.same_origin(url));
+                if matches!(remote, Location::Http(url) if is_chosen(url)) {
+                    options.headers = location::headers(self.ctx, [remote])?;
+                } else {
+                    options.netrc = None;
                 }
                 Ok(snapdir_stores::open(remote, &options)?)
             }

@@ -1,6 +1,7 @@
 //! What must not get into a lock file, and what a cloned one must not make snapdir do.
 
 use snapdir_testkit::http::{Content, Server};
+use snapdir_testkit::nginx::Nginx;
 
 use crate::pins::{CLONE, pinned};
 use crate::support::Sandbox;
@@ -95,4 +96,20 @@ fn headers_and_default_logins_go_only_to_origins_that_the_user_named() {
     }
     here.sh("echo machine 127.0.0.1 login me password hunter2 >~/.netrc").ok();
     assert_eq!(seen("restore"), (false, true));
+}
+
+#[test]
+fn a_web_store_gets_the_header_only_if_the_user_named_it() {
+    let site = pinned();
+    site.sh("cd p; snapdir push $(snapdir pin --update data) ../www/store").ok();
+    let guarded = Nginx::with(&site.here.path("www"), "if ($http_x_token != hunter2) { return 401; }");
+    let store = guarded.url("/store");
+    let from = |args: &str| {
+        let restore = format!("{CLONE} snapdir restore --json -H 'X-Token: hunter2' {args}");
+        site.sh(&restore).ok().json()["pins"][0]["from"].take()
+    };
+    assert_eq!(from(&format!("--from {store}")), "remote");
+    site.sh(&format!("cd p; snapdir pin --update data --from {store}")).ok();
+    assert_eq!(from(&format!("--trust {store}")), "remote");
+    assert_eq!(from("--trust $U"), "sources");
 }
