@@ -200,7 +200,8 @@ fn a_push_gets_through_a_server_that_turns_requests_away() {
 fn an_upload_may_take_longer_than_the_timeout() {
     let cloud = Cloud::new();
     write_noise(&cloud.here, "t", 0..1, 3 << 20);
-    cloud.there(&["stage", "t", "--timeout", "1s", "--max-bandwidth", "500K"]).ok();
+    let id = cloud.run(&["stage", "t"]).id();
+    cloud.run(&["push", &id, "@", "--timeout", "1s", "--max-bandwidth", "500K"]).ok();
     cloud.there(&["verify"]).ok().prints("1 object sound");
 }
 
@@ -212,7 +213,8 @@ fn an_error_inside_a_success_commits_nothing() {
         r#"if ($request ~ "^POST .*uploadId") { return 200 '<Error><Code>InternalError</Code></Error>'; }"#,
     );
     write_noise(&cloud.here, "t", 0..1, 17 << 20);
-    cloud.there(&["stage", "t", "--retries", "0"]).exits(75).says("InternalError");
+    let id = cloud.run(&["stage", "t"]).id();
+    cloud.run(&["push", &id, "@", "--retries", "0"]).exits(75).says("InternalError");
     assert_eq!((cloud.list(".objects").len(), cloud.list(".manifests").len()), (0, 0));
 }
 

@@ -11,7 +11,7 @@
 //! assert!(server.url("/a.tar").starts_with("http://127.0.0.1:"));
 //! ```
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Range;
 use std::sync::Arc;
@@ -268,9 +268,11 @@ fn converse(stream: &TcpStream, counts: &Counts, handler: &dyn Fn(&Request) -> R
             let index = requests.len();
             requests.push_mut(Request { method, target, headers, index, others }).clone()
         };
+        let body_len = request.header("content-length").and_then(|len| len.parse().ok()).unwrap_or(0);
+        io::copy(&mut (&mut input).take(body_len), &mut io::sink())?;
         let reply = handler(&request);
         // The last bytes go out after the count has dropped, or the client's next request could overtake it.
-        let last = send(stream, &reply, counts);
+        let last = send(stream, &request, &reply, counts);
         counts.sending.fetch_sub(1, SeqCst);
         match last? {
             Some(last) => { stream }.write_all(&last)?,
@@ -283,7 +285,12 @@ fn converse(stream: &TcpStream, counts: &Counts, handler: &dyn Fn(&Request) -> R
 }
 
 /// Sends all of a reply but its last bytes, which it returns. `None` means that it broke off.
-fn send(mut stream: &TcpStream, reply: &Reply, counts: &Counts) -> io::Result<Option<Vec<u8>>> {
+fn send(
+    mut stream: &TcpStream,
+    request: &Request,
+    reply: &Reply,
+    counts: &Counts,
+) -> io::Result<Option<Vec<u8>>> {
     let body = &reply.bytes[reply.range.clone()];
     let mut out = format!("HTTP/1.1 {} -\r\n", reply.status).into_bytes();
     for (name, value) in &reply.headers {
@@ -292,6 +299,9 @@ fn send(mut stream: &TcpStream, reply: &Reply, counts: &Counts) -> io::Result<Op
     match reply.chunked {
         true => write!(out, "Transfer-Encoding: chunked\r\n\r\n")?,
         false => write!(out, "Content-Length: {}\r\n\r\n", body.len())?,
+    }
+    if request.method == "HEAD" {
+        return Ok(Some(out));
     }
     let limit = reply.break_after.map_or(body.len(), |(after, _)| after.min(body.len()));
     let step = reply.rate.map_or(usize::MAX, |rate| rate as usize / 50).clamp(1, 64 << 10);
