@@ -64,6 +64,21 @@ fn a_writer_waits_for_gc_before_it_asks_what_is_present() {
 
 #[test]
 #[ignore = "needs scripts/s3-server"]
+fn a_lease_is_given_back_to_a_server_that_says_slow_down() {
+    // A deletion gets through only as the first request of its connection.
+    let cloud = Cloud::with(
+        "test",
+        "set $nth $request_method$connection_requests;
+         if ($nth ~ ^POST(?!1$)) { add_header Connection close always; return 503; }",
+    );
+    cloud.run(&["init", "@"]).ok();
+    let requests = cloud.requests_of(|| _ = cloud.there(&["gc"]).ok());
+    assert!(requests.iter().any(|request| request.status == 503), "{requests:#?}");
+    assert_eq!(cloud.list(".leases"), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs scripts/s3-server"]
 fn gc_spares_a_killed_push_for_a_while_and_then_aborts_its_upload() {
     let (cloud, other) = (Cloud::new(), Sandbox::new());
     write_noise(&cloud.here, "t", 0..5, 100);

@@ -13,12 +13,14 @@ use percent_encoding::percent_decode_str;
 use snapdir_util::parallel::Budget;
 
 use super::{Session, source, upload};
-use crate::{Client, ClientOptions, ErrorClass, NetError, Result, RetryPolicy, Silent, Url, Watch};
+use crate::{Client, ErrorClass, NetError, Result, Silent, Url, Watch};
 
 const MAX_DELETE_KEYS: usize = 1000;
 /// A server is silent while it stores what it was sent, and the last bytes may lie long in the socket's buffer.
 const WRITE_PATIENCE: u32 = 4;
-const HURRIED_TIMEOUT: Duration = Duration::from_millis(500);
+const HURRIED_RETRIES: u32 = 4;
+const HURRIED_TIMEOUT: Duration = Duration::from_secs(2);
+const CANCELLED_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// An object, as the server describes it.
 #[derive(Clone, Debug)]
@@ -86,13 +88,17 @@ impl Bucket {
         Self { guard: Some(Arc::new(guard)), ..self.clone() }
     }
 
-    /// The same place for tidying up: requests go out even after a cancellation, but only once, and briefly.
+    /// The same place for tidying up, with little patience. After a cancellation a request still goes out, once.
     pub fn hurried(&self) -> Result<Self> {
-        let (observer, retry) = (Arc::new(Silent), RetryPolicy::new(0));
-        let options = self.client.options().clone();
-        let client =
-            Client::new(ClientOptions { observer, retry, stall_timeout: HURRIED_TIMEOUT, ..options })?;
-        Ok(Self { client, guard: None, ..self.clone() })
+        let mut options = self.client.options().clone();
+        if options.observer.cancelled() {
+            options.observer = Arc::new(Silent);
+            (options.retry.retries, options.stall_timeout) = (0, CANCELLED_TIMEOUT);
+        } else {
+            options.retry.retries = options.retry.retries.min(HURRIED_RETRIES);
+            options.stall_timeout = HURRIED_TIMEOUT;
+        }
+        Ok(Self { client: Client::new(options)?, guard: None, ..self.clone() })
     }
 
     /// The object at `path`, if there is one.

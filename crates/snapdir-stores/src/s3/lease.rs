@@ -200,7 +200,7 @@ impl Drop for Lease {
             drop(stop);
             let _ = thread.join();
         }
-        // Neither a cancellation nor a server that is gone may hold this up. A lease that stays behind expires.
+        // Neither a cancellation nor a server that is gone may hold this up for long. One that stays behind expires.
         let removed =
             self.unguarded.hurried().and_then(|bucket| bucket.delete(std::slice::from_ref(&self.path)));
         if let (Ok(()), Some((witness, _))) = (removed, &self.witness) {
