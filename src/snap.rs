@@ -76,7 +76,7 @@ fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
             "a snapshot is named by its ID or a tag; `snapdir fetch URL` makes one of a download".into(),
         );
     } else if hints.is_empty() && store.snapshots().is_ok_and(|ids| ids.is_empty()) {
-        hints.push("that store is empty; --store or SNAPDIR_STORE chooses another".into());
+        hints.push("that store is empty; check its location (REMOTE, --store or SNAPDIR_STORE)".into());
     }
     (!hints.is_empty()).then(|| hints.join("\n"))
 }

@@ -65,6 +65,7 @@ fn output_that_is_not_ours_is_named_as_the_cause() {
     lab.run(PUSH).exits(1).says("found 'Loading modules'").says("login script");
     let lab = Lab::with_settings("ForceCommand echo This account is closed");
     lab.run(PUSH).exits(1).says("found 'This account is closed'").says("forced command");
+    Lab::new().run(&[PUSH, &["--remote-snapdir", "true"]].concat()).exits(1).says("found nothing");
 }
 
 #[test]

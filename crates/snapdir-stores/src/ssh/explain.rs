@@ -132,7 +132,8 @@ pub(super) fn command_failed(address: &SshAddress, code: i32, stderr: &[u8]) -> 
 /// Something else than snapdir wrote to the session's stdout.
 pub(super) fn foreign_output(address: &SshAddress, output: &[u8]) -> StoreError {
     let shown = escape(&output.trim_ascii()[..output.trim_ascii().len().min(200)]);
-    let message = format!("expected an answer from snapdir on {}, found '{shown}'", address.login());
+    let found = if shown.is_empty() { "nothing".to_owned() } else { format!("'{shown}'") };
+    let message = format!("expected an answer from snapdir on {}, found {found}", address.login());
     let hint = "a login script, wrapper or forced command there prints to stdout or runs another program; \
                 make it quiet for commands, or pass --remote-snapdir PATH";
     failure(ErrorClass::Failed, message, hint)

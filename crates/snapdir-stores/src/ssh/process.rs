@@ -140,7 +140,8 @@ impl Process {
         match self.output()?.take(max_bytes).read_until(b'\n', &mut line) {
             Ok(_) if line.ends_with(b"\n") => Ok(line),
             Ok(len) if len as u64 == max_bytes => Err(explain::foreign_output(self.address(), &line)),
-            Ok(_) => Err(self.why_it_ended()),
+            // A program that ends well without an answer is not snapdir, and would do the same again.
+            Ok(_) => self.finish().and_then(|()| Err(explain::foreign_output(self.address(), &line))),
             Err(error) => Err(self.explain_io(error)),
         }
     }
