@@ -164,8 +164,8 @@ impl Headers {
             }
         };
         if kind != Kind::File {
-            // No data follows these types, whatever their size field says.
-            let stored = if (b'1'..=b'6').contains(&flag) { 0 } else { stored };
+            // Only a listing of an incremental dump has data. For the rest, the size field is not to be believed.
+            let stored = if flag == b'D' { stored } else { 0 };
             let mode = if matches!(kind, Kind::Symlink(_)) { SYMLINK_MODE } else { mode };
             let member = Member { path, kind, mode, size: None };
             return Ok(Entry { member, content: Content::default(), stored, unknown_type });

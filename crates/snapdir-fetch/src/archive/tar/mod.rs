@@ -20,6 +20,10 @@ use super::{ArchiveError, Chunk, Member, Members, Options, Position, Result, dam
 use crate::codec::{Ending, Place, Stream};
 use crate::input::Input;
 
+const END_MARKER: u64 = 2 * BLOCK as u64;
+/// What tar writes at a time, unless it is told otherwise.
+const RECORD: u64 = 20 * BLOCK as u64;
+
 pub(super) struct TarMembers {
     stream: Stream,
     input: Arc<dyn Input>,
@@ -110,20 +114,26 @@ impl TarMembers {
     /// Looks through what follows the end marker, from its first `block` that is not zeros.
     fn check_rest(&mut self, mut block: Block, mut len: usize, zeros: u64) -> Result<()> {
         let start = self.stream.offset() - len as u64;
-        while len > 0 {
+        let record_end = start.next_multiple_of(RECORD);
+        let (mut header_at, mut last_zeros) = (None, 0);
+        while len > 0 && (header_at.is_none() || self.stream.offset() <= record_end) {
             if len == BLOCK && header::checksum_matches(&block) {
-                let at = self.stream.offset() - BLOCK as u64;
-                if at > start {
-                    return Err(damaged!("the tar has zeros in place of a header, before byte {start}"));
-                }
-                return Err(ArchiveError::NeedsOption {
-                    problem: format!("more members follow the tar's end marker, at byte {at}"),
-                    hint: "use --ignore-zeros to read tars that were joined",
-                });
+                header_at.get_or_insert(self.stream.offset() - BLOCK as u64);
             }
-            (len, _) = self.next_block(&mut block)?;
+            (len, last_zeros) = self.next_block(&mut block)?;
         }
-        if zeros < 2 * BLOCK as u64 {
+        // Old tars fill their last record with what the one before it held, headers too. Members that are real
+        // have an end marker after them.
+        let is_filler =
+            zeros >= END_MARKER && len == 0 && self.stream.offset() == record_end && last_zeros < END_MARKER;
+        let header_at = header_at.filter(|_| !is_filler);
+        if header_at == Some(start) {
+            return Err(ArchiveError::NeedsOption {
+                problem: format!("more members follow the tar's end marker, at byte {start}"),
+                hint: "use --ignore-zeros to read tars that were joined",
+            });
+        }
+        if header_at.is_some() || zeros < END_MARKER {
             return Err(damaged!("the tar has zeros in place of a header, before byte {start}"));
         }
         self.options.warn(format!("ignored data after the tar's end marker, from byte {start}"));

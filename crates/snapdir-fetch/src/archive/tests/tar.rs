@@ -63,6 +63,7 @@ fn odd_headers_give_the_tree_that_gnu_tar_extracts() {
         member("a label", b'V', b""),
         member("t/", b'0', b""),
         header("t/sized/", b'5', 4096),
+        header("t/old and sized/", 0, 1024),
         signed,
         member("././@LongLink", b'L', b"t/first\0"),
         member("././@LongLink", b'L', b"t/second\0junk"),
@@ -144,6 +145,26 @@ fn nothing_after_the_end_marker_goes_unnoticed() {
     let mut zeroed = tar(&[member("a", b'0', b"1"), member("b", b'0', b"2")]);
     zeroed[1024..1536].fill(0);
     assert_fails(read("x.tar", &zeroed), "zeros in place of a header");
+}
+
+#[test]
+fn stale_headers_that_fill_the_last_record_are_no_members() {
+    let shop = Shop::new(0);
+    let members: Vec<_> = (0..12).map(|number| member(&format!("t/{number}"), b'0', b"data")).collect();
+    let whole = tar(&[&[member("t/", b'5', b"")], &members[..]].concat());
+    let stale = &whole[whole.len() - 10240..10240];
+    // The first stale block is a header in one case, and data in the other.
+    for stale in [stale, &[&stale[512..], &[7; 512]].concat()] {
+        let data = [&whole, stale].concat();
+        shop.write("x.tar", &data);
+        shop.run("rm -r t; tar -xpf x.tar");
+        let (options, notes) = noting();
+        assert_eq!(read_with("x", Memory::new(&data), &options).unwrap(), shop.tree("t"));
+        assert!(matches!(&notes.lock()[..], [Note::Warning(text)] if text.contains("ignored data")));
+    }
+    let mut joined = [whole, tar(&[member("more", b'0', b"data")])].concat();
+    joined.resize(2 * 10240, 0);
+    assert_fails(read("x.tar", &joined), "--ignore-zeros");
 }
 
 #[test]
