@@ -353,7 +353,7 @@ impl Job<'_> {
         let (flag, first) =
             (format!("--strip-components {}", self.request.shape.strip_components), escape(first));
         if !assembly.placed_any() {
-            let message = format!("{flag} leaves nothing: no path is longer than '{first}'");
+            let message = format!("{flag} leaves nothing: it drops every path whole, such as '{first}'");
             return Err(Stop::content(
                 Failure::new(ErrorClass::Failed, message)
                     .with_hint("strip fewer; a leading ./ does not count"),
