@@ -5,7 +5,7 @@ use std::path::Path;
 use snapdir_core::{
     Diagnose, ErrorClass, Failure, Manifest, SnapshotId, StoreError, StreamStore, Tag, store,
 };
-use snapdir_util::escape;
+use snapdir_util::{escape, shell_word};
 
 use crate::Result;
 use crate::lock::LockFlags;
@@ -61,16 +61,16 @@ pub(crate) fn came_from(info: &store::SnapshotInfo) -> String {
 }
 
 fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
-    let (shown, path) = (escape(name.as_bytes()), Path::new(name));
+    let (shown, word, path) = (escape(name.as_bytes()), shell_word(name.as_bytes()), Path::new(name));
     let mut hints =
         Vec::from_iter(nearest_tag(store, name).map(|tag| format!("did you mean the tag '{tag}'?")));
     let lock = LockFlags::default().open().ok();
     if let Some((name, pin)) = lock.as_ref().and_then(|lock| lock.pins.get_key_value(name)) {
         hints.push(format!("'{name}' is a pin, not a tag; its snapshot is {:.12}", pin.id()));
     } else if path.is_dir() {
-        hints.push(format!("'{shown}' is a directory; `snapdir stage {shown}` stores it and prints its ID"));
+        hints.push(format!("'{shown}' is a directory; `snapdir stage {word}` stores it and prints its ID"));
     } else if path.is_file() {
-        hints.push(format!("'{shown}' is a file; `snapdir fetch {shown}` stores it and prints its ID"));
+        hints.push(format!("'{shown}' is a file; `snapdir fetch {word}` stores it and prints its ID"));
     } else if name.contains("://") {
         hints.push(
             "a snapshot is named by its ID or a tag; `snapdir fetch URL` makes one of a download".into(),

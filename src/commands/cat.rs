@@ -2,11 +2,12 @@
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use snapdir_core::store::for_each_piece;
 use snapdir_core::{ErrorClass, Failure, StoreError};
-use snapdir_util::escape;
+use snapdir_util::shell_word;
 
 use crate::stdout::{self, Stdout};
 use crate::{Context, Result, lookup, snap};
@@ -31,7 +32,8 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let manifest = snap::manifest_before(&*store, &args.snap, Path::new(&args.path))?;
     let entry = lookup::follow(&*store, &manifest, &args.path)?;
     if entry.is_dir() {
-        let hint = format!("`snapdir ls {} '{}'` lists it", escape(args.snap.trim().as_bytes()), entry.path);
+        let [snap, path] = [args.snap.trim().as_bytes(), args.path.as_bytes()].map(shell_word);
+        let hint = format!("`snapdir ls {snap} {path}` lists it");
         return Err(
             Failure::new(ErrorClass::Usage, format!("'{}' is a directory", entry.path)).with_hint(hint)
         );

@@ -13,6 +13,7 @@ use crate::{Context, Result, snap};
 snapdir checkout mnist data
 snapdir checkout dc6023 data --force          # make data match, whatever it holds
 snapdir checkout imagenet val --include val/ --link")]
+#[command(mut_arg("force", Force::of_directory))]
 pub(crate) struct Args {
     /// The snapshot: an ID, the start of one, or a tag
     snap: String,

@@ -19,6 +19,7 @@ snapdir push data lab:/srv/store
 snapdir push data ssh://ada@lab:2222/~/store --max-bandwidth 10M
 snapdir push 3fa9c1 /mnt/backup/store --dry-run"
 )]
+#[command(mut_arg("force", Force::of_tag))]
 pub(crate) struct Args {
     /// The snapshot: an ID, the start of one, or a tag, which goes with it
     snap: String,

@@ -20,6 +20,7 @@ use crate::{Context, Result};
 snapdir restore
 snapdir restore mnist --from lab:/srv/store
 snapdir restore --trust https://example.org --header \"Authorization: Bearer $TOKEN\"")]
+#[command(mut_arg("force", Force::of_directory))]
 pub(crate) struct Args {
     /// The pins to restore, by name or directory [default: all]
     #[arg(value_name = "NAME")]

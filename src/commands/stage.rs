@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use snapdir_core::{ErrorClass, Failure, Patterns, ScanOptions, StoreError, TreePath, stage_directory};
-use snapdir_util::escape_path;
+use snapdir_util::{escape_path, shell_word};
 
 use crate::display::Activity;
 use crate::flags::{Force, ScanFlags, TagFlags, locate};
@@ -15,6 +15,7 @@ use crate::{Context, Result, location};
 #[command(before_help = "\
 snapdir stage data
 snapdir stage results --tag run-42 --exclude '*.tmp'")]
+#[command(mut_arg("force", Force::of_tag))]
 pub(crate) struct Args {
     /// The directory to store
     #[arg(value_hint = clap::ValueHint::DirPath)]
@@ -52,6 +53,7 @@ fn refuse_to_stage_the_store(dir: &Path, store: &Path, options: &ScanOptions) ->
         return Ok(());
     }
     let message = format!("{} holds the store {} itself", escape_path(dir), escape_path(&store));
-    let exclude = if inside.is_root() { String::new() } else { format!("pass --exclude '/{inside}', or ") };
+    let pattern = shell_word(&[b"/", inside.as_bytes()].concat());
+    let exclude = if inside.is_root() { String::new() } else { format!("pass --exclude {pattern}, or ") };
     Err(Failure::new(ErrorClass::Usage, message).with_hint(format!("{exclude}use a --store outside it")))
 }

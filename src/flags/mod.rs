@@ -24,3 +24,15 @@ pub(crate) struct Force {
     #[arg(long, short, help_heading = "Result")]
     pub(crate) force: bool,
 }
+
+impl Force {
+    /// Its help in a command that writes no directory.
+    pub(crate) fn of_tag(arg: clap::Arg) -> clap::Arg {
+        arg.help("Move the tag if it exists")
+    }
+
+    /// Its help in a command that sets no tag.
+    pub(crate) fn of_directory(arg: clap::Arg) -> clap::Arg {
+        arg.help("Overwrite whatever differs in the directory, and remove what the snapshot lacks")
+    }
+}

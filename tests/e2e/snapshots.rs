@@ -60,7 +60,7 @@ fn init_sets_the_pack_threshold() {
 fn a_tree_that_holds_the_store_is_staged_only_without_it() {
     let sandbox = Sandbox::new();
     sandbox.sample("v");
-    sandbox.run(&["stage", "v", "--store", "v/a/s"]).exits(2).says("--exclude '/a/s'");
+    sandbox.run(&["stage", "v", "--store", "v/a/s"]).exits(2).says("--exclude /a/s");
     assert_eq!(sandbox.run(&["stage", "v", "--store", "v/a/s", "--exclude", "/a/s"]).id(), SAMPLE_ID);
 }
 
@@ -127,7 +127,7 @@ fn cat_follows_symlinks_only_inside_the_snapshot() {
     assert_eq!(sandbox.run(&["cat", "v1", "d/up"]).ok().stdout, "foo\n");
     sandbox.run(&["cat", "v1", "loop"]).exits(4).says("loop of symlinks");
     sandbox.run(&["cat", "v1", "out"]).exits(4).says("out of the snapshot");
-    sandbox.run(&["cat", "v1", "a"]).exits(2).says("snapdir ls v1 'a'");
+    sandbox.run(&["cat", "v1", "a"]).exits(2).says("snapdir ls v1 a`");
 }
 
 #[test]
@@ -173,6 +173,8 @@ fn wrong_guesses_work_or_say_what_to_type() {
     sandbox.run(&["tag", "sample", "fresh"]).exits(4).says("put 'fresh' before 'sample'");
     assert_eq!(sandbox.run(&["tag", SAMPLE_ID, "fresh"]).id(), SAMPLE_ID);
     sandbox.run(&["ls", "v"]).exits(4).says("snapdir stage v");
+    sandbox.sh("mkdir 'my $data'; snapdir ls 'my $data'").exits(4).says("`snapdir stage 'my $data'`");
+    sandbox.run(&["fetch", "my $data"]).exits(2).says("`snapdir stage 'my $data'`");
     sandbox.run(&["ls", "https://example.org/a.tar"]).exits(4).says("snapdir fetch");
     sandbox.run(&["ls", "sample", "--store", "other"]).exits(4).says("store is empty");
     sandbox.run(&["stage", "https://example.org/a.tar"]).exits(2).says("snapdir fetch");

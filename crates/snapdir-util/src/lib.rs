@@ -16,4 +16,4 @@ pub mod parallel;
 pub mod record;
 mod text;
 
-pub use text::{count, escape, escape_path, human_bytes, listing};
+pub use text::{count, escape, escape_path, human_bytes, listing, shell_word};

@@ -32,6 +32,17 @@ pub fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// `bytes` as one word of a command that a message suggests, safe both to show and to paste into a shell.
+pub fn shell_word(bytes: &[u8]) -> String {
+    let shown = escape(bytes);
+    if !shown.is_empty() && shown.chars().all(|c| c.is_alphanumeric() || "_-./:@%+,".contains(c)) {
+        return shown;
+    } else if shown.as_bytes() == bytes {
+        return format!("'{}'", shown.replace('\'', r"'\''"));
+    }
+    format!("$'{}'", bytes.escape_ascii())
+}
+
 /// A size in binary units, such as `512 B` or `1.3 GiB`.
 pub fn human_bytes(bytes: u64) -> String {
     let mut value = bytes as f64;
@@ -65,6 +76,17 @@ mod tests {
     fn nothing_that_steers_a_terminal_survives() {
         assert_eq!(escape("é\n\u{9b}\u{202e}\x7f".as_bytes()), r"é\n\u{9b}\u{202e}\x7f");
         assert_eq!(escape(b"caf\xe9"), r"caf\xe9");
+    }
+
+    #[test]
+    fn a_shell_reads_a_word_back_as_it_was() {
+        assert_eq!(shell_word(b"lab:/srv/a-1.tar"), "lab:/srv/a-1.tar");
+        for name in [&b""[..], b"a b", b"it's $(x) `y` \\ !*", b"~", b"caf\xe9\n'\"\\\x1b[2J"] {
+            let script = format!("printf '[%s]' {}", shell_word(name));
+            assert!(!script.contains(char::is_control));
+            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            assert_eq!(output.stdout, [b"[", name, b"]"].concat());
+        }
     }
 
     #[test]

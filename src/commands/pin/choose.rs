@@ -2,6 +2,7 @@
 
 use snapdir_core::{Diagnose, ErrorClass, Failure, Manifest, StreamStore};
 use snapdir_fetch::{FetchError, Shape};
+use snapdir_util::shell_word;
 
 use super::Args;
 use crate::lock::{self, Lock, Pin, Recipe, Supplier, drift};
@@ -131,7 +132,7 @@ impl Choice<'_> {
                 Some(snap::manifest(supplier.open(remote)?, &wanted).map_err(
                     |failure| match snap::manifest(self.store, &wanted) {
                         Ok(_) if failure.class() == ErrorClass::NotFound => failure.with_hint(format!(
-                            "your store has it; run `snapdir push {wanted} {remote}` first"
+                            "your store has it; run `snapdir push {wanted} {}` first", shell_word(remote.to_string().as_bytes())
                         )),
                         _ => failure,
                     },

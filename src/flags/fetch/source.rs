@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use snapdir_core::{ErrorClass, Failure};
 use snapdir_fetch::{Origin, Request, Source, parse_parts};
 use snapdir_net::{Client, Url};
+use snapdir_util::shell_word;
 
 use super::RunFlags;
 use super::lists::{ListFlags, read_file};
@@ -41,7 +42,7 @@ fn refuse_destination(last: &Source) -> Result {
     match &last.parts[..] {
         [Origin::Path(path)] if path.is_dir() || !path.exists() => Err(usage(
             &format!("the last source, {last}, is no URL and no file"),
-            &format!("to check the snapshot out there, write -o {last}"),
+            &format!("to check the snapshot out there, write -o {}", shell_word(path.as_os_str().as_bytes())),
         )),
         _ => Ok(()),
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use snapdir_core::{ErrorClass, Failure, StoreError};
-use snapdir_util::escape_path;
+use snapdir_util::{escape_path, shell_word};
 
 use crate::error::usage;
 
@@ -40,7 +40,7 @@ pub(super) fn open(path: &Path) -> Result<(File, Metadata), Failure> {
     let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
     match opened {
         Ok((metadata, _)) if metadata.is_dir() => Err(usage(format!("{shown} is a directory"))
-            .with_hint(format!("`snapdir stage {shown}` stores a directory"))),
+            .with_hint(format!("`snapdir stage {}` stores a directory", shell_word(path.as_os_str().as_encoded_bytes())))),
         Ok((metadata, file)) => Ok((file, metadata)),
         Err(error) => {
             let host = shown.split_once('/').map_or("", |(host, _)| host);
