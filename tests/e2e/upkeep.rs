@@ -169,6 +169,21 @@ fn a_killed_fetch_resumes_after_gc_unless_it_was_given_up() {
 }
 
 #[test]
+fn gc_forgets_the_downloads_of_a_removed_snapshot_and_no_others() {
+    let site = crate::lists::Site::of("for name in a b c d e; do echo $name >$name; done");
+    let records = || site.sh("ls ../store/.hints/urls | wc -l").ok().stdout;
+    site.sh("snapdir fetch $U/a $U/b; snapdir fetch $U/c").ok();
+    let before = records();
+    site.sh("snapdir rm $(snapdir fetch $U/a $U/d) $(snapdir fetch $U/e); snapdir gc --dry-run").ok();
+    assert_ne!(records(), before);
+    site.sh("snapdir gc").ok();
+    assert_eq!(records(), before);
+    for sources in ["$U/a $U/b", "$U/c"] {
+        assert_eq!(site.sh(&format!("snapdir fetch {sources} --json")).ok().json()["outcome"], "unchanged");
+    }
+}
+
+#[test]
 fn gc_seals_a_killed_writers_segment() {
     let (sandbox, _) = two_snapshots();
     let segment = &stored(&sandbox, ".packs", ".pack")[0];

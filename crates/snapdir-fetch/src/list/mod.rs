@@ -193,8 +193,7 @@ impl<'a> Round<'a> {
         let Some(record) = record.filter(|record| source.digests.check(&record.digests).is_ok()) else {
             return Ok(None);
         };
-        let objects: Vec<ObjectId> =
-            Event::decode_all(&record.events).filter_map(|event| Some(event?.object()?.0)).collect();
+        let objects: Vec<ObjectId> = record.objects().collect();
         if !self.writer.missing(&objects)?.is_empty() {
             return Ok(None);
         }
@@ -207,7 +206,6 @@ impl<'a> Round<'a> {
     }
 
     fn count(&self, record: &Finished) {
-        let files = Event::decode_all(&record.events).filter_map(|event| event?.object());
-        self.session.progress.files.add(files.count() as u64);
+        self.session.progress.files.add(record.objects().count() as u64);
     }
 }

@@ -1,4 +1,6 @@
 //! What a finished download gave, so that asking for it again costs one conditional request, or none.
+//!
+//! A file starts with the hashes that it needs, by which gc knows when it is of no more use (`spec/store.md`).
 
 use std::fs::{self, File};
 use std::io::BufReader;
@@ -6,13 +8,14 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use snapdir_core::{Level, Progress};
+use snapdir_core::{Level, ObjectId, Progress};
 use snapdir_net::Version;
 use snapdir_util::fs::{parent, write_atomic};
 use snapdir_util::record;
 
 use super::Hints;
 use crate::Digests;
+use crate::extract::Event;
 
 const MAGIC: &[u8] = b"snapdir download 1\n";
 
@@ -32,6 +35,13 @@ pub(crate) struct Finished {
     pub events: Vec<u8>,
     #[serde(skip)]
     pub written: Option<SystemTime>,
+}
+
+impl Finished {
+    /// The object of each file of a source in a list.
+    pub(crate) fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        Event::decode_all(&self.events).filter_map(|event| Some(event?.object()?.0))
+    }
 }
 
 /// Which kind of record.
@@ -61,8 +71,9 @@ impl Records<'_> {
     pub(crate) fn load(&self, shelf: Shelf, key: &str) -> Option<Finished> {
         let file = File::open(self.path(shelf, key)).ok()?;
         let (mut input, mut head, mut events) = (BufReader::new(&file), Vec::new(), Vec::new());
-        let whole =
-            record::read(&mut input, &mut head).ok()? && record::read(&mut input, &mut events).ok()?;
+        let whole = record::read(&mut input, &mut Vec::new()).ok()?
+            && record::read(&mut input, &mut head).ok()?
+            && record::read(&mut input, &mut events).ok()?;
         let parsed =
             head.strip_prefix(MAGIC).filter(|_| whole).and_then(|json| serde_json::from_slice(json).ok());
         if parsed.is_none() {
@@ -75,6 +86,9 @@ impl Records<'_> {
 
     pub(crate) fn save(&self, shelf: Shelf, key: &str, finished: &Finished) {
         let (path, mut bytes) = (self.path(shelf, key), Vec::new());
+        let snapshot = finished.snapshot.iter().filter_map(|id| id.parse().ok());
+        let needs: Vec<u8> = snapshot.chain(finished.objects()).flat_map(|id| *id.as_bytes()).collect();
+        record::append(&mut bytes, &needs);
         record::append(&mut bytes, &[MAGIC, serde_json::json!(finished).to_string().as_bytes()].concat());
         record::append(&mut bytes, &finished.events);
         let written = write_atomic(&path, &bytes);

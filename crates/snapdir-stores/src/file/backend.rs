@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use snapdir_core::store::manifest_path;
-use snapdir_core::{ErrorClass, Failure, Progress, SnapshotId, StoreError, StreamStore};
+use snapdir_core::{ErrorClass, Failure, ObjectId, Progress, SnapshotId, StoreError, StreamStore};
 use snapdir_util::fs::{TEMP_PREFIX, TempFile, optional, parent};
 use snapdir_util::lock::Mode;
-use snapdir_util::os;
+use snapdir_util::{os, record};
 use walkdir::WalkDir;
 
 use super::root::{CLAIMS, HINTS, Root, STAGING, TEMP};
@@ -111,6 +111,10 @@ impl Backend for FileStore {
         Ok(unfinished)
     }
 
+    fn sweep_records(&self, stays: &dyn Fn(&ObjectId) -> bool, remove: bool) -> Result<u64> {
+        Ok(sweep_records(&self.root, stays, remove))
+    }
+
     fn release_claims(&self, id: &SnapshotId) -> Result<()> {
         let (_, committed) = measure(&self.root.join(manifest_path(id)));
         let mut earlier = children(&self.root.join(CLAIMS));
@@ -130,8 +134,7 @@ impl Backend for FileStore {
 /// Looks at the remains of sessions in the scratch folders of `root`, and if `remove`, deletes the old ones.
 pub(crate) fn sweep(root: &Root, cutoff: SystemTime, remove: bool) -> Result<Unfinished> {
     let mut unfinished = Unfinished::default();
-    let hints = root.join(HINTS);
-    let partials = std::iter::once(hints.clone()).chain(children(&hints)).map(|dir| dir.join("partial"));
+    let partials = hint_folders(root, "partial");
     let folders = [CLAIMS, TEMP, STAGING, DAMAGED].map(|folder| root.join(folder));
     for path in folders.into_iter().chain(partials).flat_map(|dir| children(&dir)) {
         let (bytes, mut active) = measure(&path);
@@ -150,6 +153,27 @@ pub(crate) fn sweep(root: &Root, cutoff: SystemTime, remove: bool) -> Result<Unf
         }
     }
     Ok(unfinished)
+}
+
+/// What [`Backend::sweep_records`] does, in the hints of `root`.
+pub(crate) fn sweep_records(root: &Root, stays: &dyn Fn(&ObjectId) -> bool, remove: bool) -> u64 {
+    let (mut bytes, mut needs) = (0, Vec::new());
+    for path in hint_folders(root, "urls").flat_map(|dir| children(&dir)).filter(|path| path.is_file()) {
+        let Ok(is_whole) = File::open(&path).and_then(|mut file| record::read(&mut file, &mut needs)) else {
+            continue;
+        };
+        if !is_whole || !needs.as_chunks().0.iter().all(|hash| stays(&ObjectId::from_bytes(*hash))) {
+            let size = measure(&path).0;
+            bytes += if !remove || fs::remove_file(&path).is_ok() { size } else { 0 };
+        }
+    }
+    bytes
+}
+
+/// The folder `name` in the store's hints, and in those of each user who shares the store.
+fn hint_folders(root: &Root, name: &str) -> impl Iterator<Item = PathBuf> {
+    let hints = root.join(HINTS);
+    children(&hints).into_iter().chain([hints]).map(move |dir| dir.join(name))
 }
 
 /// What a folder holds, as far as this user may see it.

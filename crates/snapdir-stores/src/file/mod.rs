@@ -21,7 +21,7 @@ use snapdir_core::{Manifest, ObjectId, Progress, SnapshotId, StoreError, StoreWr
 use snapdir_util::fs::{TempFile, optional};
 use snapdir_util::{escape_path, os};
 
-pub(crate) use self::backend::sweep;
+pub(crate) use self::backend::{sweep, sweep_records};
 use self::catalog::{Catalog, Found};
 pub(crate) use self::intake::{Desk, Intake};
 pub(crate) use self::recover::{dead_sessions, is_intact};

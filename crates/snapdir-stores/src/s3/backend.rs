@@ -4,7 +4,7 @@ use std::io::{self, BufRead};
 use std::time::{Duration, SystemTime};
 
 use snapdir_core::store::manifest_path;
-use snapdir_core::{Diagnose, ErrorClass, Level, Progress, SnapshotId, StoreError, StreamStore};
+use snapdir_core::{Diagnose, ErrorClass, Level, ObjectId, Progress, SnapshotId, StoreError, StreamStore};
 use snapdir_net::Bucket;
 use snapdir_util::fs::TempFile;
 
@@ -100,6 +100,10 @@ impl Backend for S3Store {
 
     fn remove(&self, paths: &[String]) -> Result<()> {
         Ok(self.bucket().delete(paths)?)
+    }
+
+    fn sweep_records(&self, stays: &dyn Fn(&ObjectId) -> bool, remove: bool) -> Result<u64> {
+        Ok(file::sweep_records(&*self.cache()?, stays, remove))
     }
 
     fn sweep(&self, cutoff: SystemTime, remove: bool) -> Result<Unfinished> {

@@ -73,6 +73,9 @@ pub(crate) trait Backend: StreamStore {
     /// Looks at the remains of sessions, and if `remove`, deletes those last active before `cutoff`.
     fn sweep(&self, cutoff: SystemTime, remove: bool) -> Result<Unfinished>;
 
+    /// Measures the records of downloads that need a hash for which `stays` fails, and if `remove`, deletes them.
+    fn sweep_records(&self, stays: &dyn Fn(&ObjectId) -> bool, remove: bool) -> Result<u64>;
+
     /// Is told that a snapshot is about to be removed. Sessions that ended before its commit were finished by it,
     /// so their claims on its objects lapse.
     fn release_claims(&self, id: &SnapshotId) -> Result<()>;

@@ -58,6 +58,11 @@ pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress)
     let mut unfinished = store.sweep(cutoff, !options.dry_run)?;
     unfinished.claimed.sort_unstable();
     let mut report = GcReport { freed_bytes: unfinished.expired_bytes, ..GcReport::default() };
+    let ids: BTreeSet<_> = snapshots.iter().map(|(id, _)| id).collect();
+    let stays = |id: &ObjectId| {
+        ids.contains(id) || [&named, &unfinished.claimed].iter().any(|all| all.binary_search(id).is_ok())
+    };
+    report.freed_bytes += store.sweep_records(&stays, !options.dry_run)?;
     let mut keep = |id: &ObjectId| {
         if named.binary_search(id).is_ok() {
             return true;
@@ -104,7 +109,7 @@ pub(super) fn run(store: &dyn Backend, options: &GcOptions, progress: &Progress)
         snapshots.iter().filter(|(id, path)| *path == manifest_path(id)).cloned().collect();
     Locators::list(store)?.refresh(&committed, &packs.entries, progress)?;
     store.remove(&plan.sparse.iter().map(|name| name.segment_path()).chain(dead).collect::<Vec<_>>())?;
-    store.remove(&stray_records(store, &snapshots)?)?;
+    store.remove(&stray_records(store, &ids)?)?;
     Ok(report)
 }
 
@@ -178,8 +183,7 @@ fn rescan(
 }
 
 /// Locators and listing records whose snapshot is gone.
-fn stray_records(store: &dyn Backend, snapshots: &[(SnapshotId, String)]) -> Result<Vec<String>> {
-    let ids: BTreeSet<_> = snapshots.iter().map(|(id, _)| id).collect();
+fn stray_records(store: &dyn Backend, ids: &BTreeSet<&SnapshotId>) -> Result<Vec<String>> {
     let is_stray = |item: &Item| item.file_name().parse().is_ok_and(|id: SnapshotId| !ids.contains(&id));
     let items = store.list(layout::LOCATORS)?.into_iter().chain(store.list(layout::INFO)?);
     Ok(items.filter(is_stray).map(|item| item.path).collect())
