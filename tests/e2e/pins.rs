@@ -130,6 +130,23 @@ fn a_repacked_archive_still_matches() {
 }
 
 #[test]
+fn the_id_alone_judges_a_source_in_which_a_pattern_no_longer_matches() {
+    let site = pinned();
+    site.sh("cd p; snapdir pin --update data --include /v1/a --exclude zero").ok();
+    republish(&site, "rm v1/a/zero; tar -czf www/s.tar.gz v1");
+    site.sh(&format!("{CLONE} snapdir restore; snapdir status")).ok();
+    republish(&site, "mv v1 v2; tar -czf www/s.tar.gz v2");
+    site.sh("cd p; snapdir restore --refresh").exits(3).says("removed  v1/a/copy");
+}
+
+#[test]
+fn a_web_page_in_place_of_a_file_is_warned_of() {
+    let site = Site::of("echo '<!DOCTYPE html><p>Log in' | tee a.csv >a.html; echo '<xml/>' >b.csv");
+    site.sh("snapdir pin a $U/a.csv").ok().says("gave a web page");
+    assert_eq!(site.sh("snapdir fetch -q $U/a.html; snapdir fetch -q $U/b.csv").ok().stderr, "");
+}
+
+#[test]
 fn drift_in_modes_or_the_top_folder_is_named_as_such() {
     let site = pinned();
     let refresh = || site.sh("cd p; snapdir restore --refresh").exits(3);
@@ -235,6 +252,8 @@ fn wrong_guesses_work_or_say_what_to_type() {
     site.sh("cd p; rm -r in; snapdir restore in/first/; cd in/first; snapdir status .")
         .ok()
         .prints("matches  one");
+    assert_eq!(site.sh("cd p; snapdir pin --update in/first/").id(), id);
+    site.sh("cd p; snapdir pin one $U/a.gz").ok().says("one is pinned already");
     site.sh("cd p; snapdir status in").exits(4).says("it has data, one");
     site.sh("cd p; snapdir ls one").exits(4).says(&format!("is a pin, not a tag; its snapshot is {id:.12}"));
     site.sh("cd p; snapdir pin x ${U#http://}/a.gz").exits(4).says("has no scheme");

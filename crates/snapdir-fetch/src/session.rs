@@ -59,7 +59,9 @@ pub fn fetch(
     options: &Options,
     progress: &Arc<Progress>,
 ) -> Result<Fetched, FetchError> {
-    let patterns = Arc::new(Patterns::new(&request.shape.include, &request.shape.exclude)?);
+    let patterns = Patterns::new(&request.shape.include, &request.shape.exclude)?;
+    // An ID alone says whether the tree is right: the archive may have been packed anew without what is excluded.
+    let patterns = Arc::new(if request.id.is_some() { patterns.lenient() } else { patterns });
     let hints = Hints::of(store, options)?;
     let session = Session { request, store, client, options, progress, patterns, hints };
     if request.sources.is_empty() || request.sources.iter().any(|source| source.parts.is_empty()) {

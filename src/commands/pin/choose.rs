@@ -74,8 +74,8 @@ impl Choice<'_> {
         let (mut request, client) = args.source.request(ctx, &args.run)?;
         (request.shape, request.id) = (shape, args.id);
         let recipe = Recipe::of(&request, &lock.folder)?;
-        lock.check_room(name, &Pin::draft(draft.path.clone(), Vec::new(), recipe.clone()))?;
         recipe.request(|path| lock.folder.source_file(path)).map_err(lock::as_usage)?;
+        lock.check_room(name, &Pin::draft(draft.path.clone(), Vec::new(), recipe.clone()))?;
         if let Some(fixed) = self.fixed() {
             if !recipe.settles_to(&fixed.recipe()) {
                 return Err(exists(name, "other sources or options"));
@@ -132,7 +132,8 @@ impl Choice<'_> {
                 Some(snap::manifest(supplier.open(remote)?, &wanted).map_err(
                     |failure| match snap::manifest(self.store, &wanted) {
                         Ok(_) if failure.class() == ErrorClass::NotFound => failure.with_hint(format!(
-                            "your store has it; run `snapdir push {wanted} {}` first", shell_word(remote.to_string().as_bytes())
+                            "your store has it; run `snapdir push {wanted} {}` first",
+                            shell_word(remote.to_string().as_bytes())
                         )),
                         _ => failure,
                     },

@@ -76,10 +76,11 @@ struct Report<'a> {
 }
 
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
-    let name = args.name.trim_end_matches('/');
-    lock::check_name(name).map_err(lock::as_usage)?;
     let lock = if args.update { args.lock.open()? } else { args.lock.open_or_new()? };
-    let old = if args.update { Some(lock.get(name)?.1) } else { lock.pins.get(name) };
+    let name = args.name.trim_end_matches('/');
+    let name = if args.update && !name.contains("://") { lock.get(name)?.0 } else { name };
+    lock::check_name(name).map_err(lock::as_usage)?;
+    let old = lock.pins.get(name);
     let draft = draft(&args, &lock, name, old)?;
     lock.check_room(name, &draft)?;
     if args.no_checkout {
@@ -111,7 +112,11 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
         },
         None => None,
     };
-    announce(ctx, &lock, name, (old, before.as_ref()), (&pin, &manifest));
+    if old.is_some() && !args.update {
+        ctx.notice(format_args!("{name} is pinned already; --update moves it to what its sources give now"));
+    } else {
+        announce(ctx, &lock, name, (old, before.as_ref()), (&pin, &manifest));
+    }
     if !args.no_checkout {
         lock.check_out(ctx, &*store, (&pin, &manifest), args.how, args.force).map_err(|failure| {
             failure.and_hint(format!("the pin is recorded; `snapdir restore {name}` checks it out"))

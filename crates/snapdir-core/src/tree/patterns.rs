@@ -77,6 +77,13 @@ impl Patterns {
         Ok(Self { include: compile(include)?, exclude: compile(exclude)? })
     }
 
+    /// The same, but a pattern that matches nothing is no error.
+    #[must_use]
+    pub fn lenient(self) -> Self {
+        self.include.iter().chain(&self.exclude).for_each(|pattern| pattern.used.store(true, Relaxed));
+        self
+    }
+
     /// Whether there is no pattern at all.
     pub fn is_empty(&self) -> bool {
         self.include.is_empty() && self.exclude.is_empty()
