@@ -1,4 +1,4 @@
-//! The command line as a whole: global flags, the layout of `--help`, and usage errors.
+//! The command line as a whole: global flags and the layout of `--help`.
 //!
 //! A command gives its examples as `before_help`, one a line, and its flags a `next_help_heading`.
 
@@ -8,16 +8,15 @@ use std::io::{self, Write as _};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use clap::builder::StyledStr;
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches};
-use snapdir_core::{ErrorClass, Failure};
-use snapdir_util::escape;
 
 use crate::commands::{Command, GROUPS};
 use crate::display::Display;
-use crate::exit;
+use crate::{exit, usage};
+
+const MAX_WIDTH: usize = 110;
 
 /// Fetch, verify, move and pin large datasets by hash
 #[derive(Debug, clap::Parser)]
@@ -25,7 +24,7 @@ use crate::exit;
     name = "snapdir",
     bin_name = "snapdir",
     version,
-    max_term_width = 110,
+    max_term_width = MAX_WIDTH,
     before_help = "\
 snapdir fetch https://example.org/data.tar.gz --tag data -o data
 snapdir push data lab:/srv/store
@@ -55,7 +54,7 @@ pub(crate) struct Global {
     #[arg(long, global = true)]
     pub(crate) json: bool,
     /// How many threads hash, read and write [default: the number of cores]
-    #[arg(long, short, global = true, value_name = "N")]
+    #[arg(long, short, global = true, value_name = "N", value_parser = threads)]
     pub(crate) jobs: Option<NonZeroUsize>,
     /// The configuration file for ssh to read instead of ~/.ssh/config
     #[arg(long, global = true, value_name = "FILE", env = "SNAPDIR_SSH_CONFIG", hide_env_values = true)]
@@ -75,6 +74,10 @@ pub(crate) struct Global {
     /// Without other credentials for S3, ask the cloud's metadata service for this machine's role
     #[arg(long, global = true, conflicts_with = "no_sign_request")]
     pub(crate) instance_metadata: bool,
+}
+
+fn threads(text: &str) -> Result<NonZeroUsize, &'static str> {
+    text.trim().parse().map_err(|_| "expected a number from 1; without the flag, every core is used")
 }
 
 /// The definitions with no layout applied, from which the manual and the completions are made.
@@ -104,20 +107,22 @@ fn with_examples_first(command: clap::Command, rest: &str) -> clap::Command {
     let header = *command.get_styles().get_header();
     let mut text = format!("{header}Examples:{header:#}\n");
     text.extend(examples(&command).lines().map(|line| format!("  {line}\n")));
+    // With a long description, clap would give every flag three lines.
+    let about = command.get_long_about().or(command.get_about()).cloned().unwrap_or_default();
+    let command = command.about(about).long_about(None);
     // As part of the template the examples are never wrapped, so they can be pasted.
     command.help_template(format!("{{about-with-newline}}\n{text}\n{{usage-heading}} {{usage}}\n\n{rest}"))
 }
 
 fn with_layout(top: clap::Command) -> clap::Command {
-    let (header, literal) = (*top.get_styles().get_header(), *top.get_styles().get_literal());
+    let header = *top.get_styles().get_header();
     let mut commands = String::new();
     for (title, members) in grouped(&top) {
-        let _ = writeln!(commands, "{header}{title}:{header:#}");
-        for command in members {
-            let about = command.get_about().map(StyledStr::to_string).unwrap_or_default();
-            let _ = writeln!(commands, "  {literal}{:<15}{literal:#} {about}", command.get_name());
-        }
-        commands.push('\n');
+        // As a command of its own, a group is wrapped to the terminal like the rest of the help.
+        let group = clap::Command::new(title).max_term_width(MAX_WIDTH).disable_help_subcommand(true);
+        let members = members.into_iter().zip(0..).map(|(command, at)| command.clone().display_order(at));
+        let text = group.subcommands(members).help_template("{subcommands}").render_help();
+        let _ = writeln!(commands, "{header}{title}:{header:#}\n{}", text.ansi());
     }
     let rest = format!("{commands}{header}Global options:{header:#}\n{{options}}{{after-help}}");
     with_examples_first(top, &rest)
@@ -153,33 +158,8 @@ pub(crate) fn parse(args: Vec<OsString>) -> Result<Cli, u8> {
             return error.exit_code() as u8;
         }
         let json = args.iter().take_while(|arg| *arg != "--").any(|arg| arg == "--json");
-        exit::report(&Display::new(&Global { json, ..Global::default() }), &usage_failure(&error, &args))
+        exit::report(&Display::new(&Global { json, ..Global::default() }), &usage::failure(&error, &args))
     })
-}
-
-/// Puts clap's account in the style of every other error, with an example of the command that was meant.
-fn usage_failure(error: &clap::Error, args: &[OsString]) -> Failure {
-    let text = error.render().to_string();
-    let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let (tips, said): (Vec<_>, Vec<_>) =
-        lines.map(str::trim).filter(|line| !line.is_empty()).partition(|line| line.starts_with("tip: "));
-    // That an unknown flag could be passed as a value is hardly ever what was meant.
-    let tips = tips.iter().filter(|tip| !tip.contains("as a value, use"));
-    let mut hints: Vec<_> = tips.map(|tip| escape(tip.trim_start_matches("tip: ").as_bytes())).collect();
-    let top = definitions();
-    let words = || args.iter().skip(1).filter_map(|arg| arg.to_str());
-    match words().find_map(|word| top.find_subcommand(word)) {
-        Some(command) if error.kind() != ErrorKind::InvalidSubcommand => {
-            hints.extend(examples(command).lines().next().map(|line| format!("for example: {line}")));
-            hints.push(format!("`snapdir {} --help` shows more", command.get_name()));
-        }
-        _ if words().any(|word| word.contains("://")) && hints.is_empty() => {
-            hints.push("`snapdir fetch URL` downloads; `snapdir --help` lists the commands".to_owned());
-        }
-        _ => hints.push("`snapdir --help` lists the commands".to_owned()),
-    }
-    let message = escape(said.join(" ").trim_start_matches("error: ").as_bytes());
-    Failure::new(ErrorClass::Usage, message).with_hint(hints.join("\n"))
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ mod reference;
 mod snap;
 mod stdout;
 mod units;
+mod usage;
 
 use std::process::ExitCode;
 

@@ -7,8 +7,8 @@ use snapdir_core::{
 };
 use snapdir_util::{escape, shell_word};
 
-use crate::Result;
 use crate::lock::LockFlags;
+use crate::{Context, Result, location};
 
 /// The ID that `name` means, and the tag if it is one. A whole ID is taken without asking the store.
 pub(crate) fn resolve(store: &dyn StreamStore, name: &str) -> Result<(SnapshotId, Option<Tag>)> {
@@ -55,6 +55,25 @@ fn explain(store: &dyn StreamStore, name: &str, error: StoreError) -> Failure {
     guess(store, name.trim()).into_iter().fold(error.into(), Failure::with_hint)
 }
 
+/// Adds to the failure to find a path that `name` is a snapshot, if it is one in a local store.
+pub(crate) fn or_snapshot(
+    ctx: &Context,
+    failure: Failure,
+    name: &Path,
+    hint: impl Fn(&str) -> String,
+) -> Failure {
+    let name = name.to_str().unwrap_or_default().trim().trim_end_matches('/');
+    let find = || {
+        location::local_path(&location::of_store(&ctx.global).ok()?).ok()??;
+        let store = ctx.store().ok()?;
+        store.has_snapshot(&store::resolve(&*store, name).ok()?.0).ok()
+    };
+    if failure.class() != ErrorClass::NotFound || find() != Some(true) {
+        return failure;
+    }
+    failure.with_hint(format!("'{name}' is a snapshot; {}", hint(name)))
+}
+
 /// Where a snapshot came from, as the end of a sentence. Empty if that is not known.
 pub(crate) fn came_from(info: &store::SnapshotInfo) -> String {
     info.source.iter().map(|source| format!("; it came from {}", escape(source.as_bytes()))).collect()
@@ -62,11 +81,23 @@ pub(crate) fn came_from(info: &store::SnapshotInfo) -> String {
 
 fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
     let (shown, word, path) = (escape(name.as_bytes()), shell_word(name.as_bytes()), Path::new(name));
+    if let Some((tag, inside)) = name.split_once(['/', ':'])
+        && !inside.is_empty()
+        && !path.exists()
+        && tag.parse().is_ok_and(|tag| store.tag(&tag).is_ok_and(|id| id.is_some()))
+    {
+        let inside = shell_word(inside.as_bytes());
+        return Some(format!(
+            "a path is given apart, as in `snapdir ls {tag} {inside}` or --include {inside}"
+        ));
+    }
     let mut hints =
         Vec::from_iter(nearest_tag(store, name).map(|tag| format!("did you mean the tag '{tag}'?")));
     let lock = LockFlags::default().open().ok();
     if let Some((name, pin)) = lock.as_ref().and_then(|lock| lock.pins.get_key_value(name)) {
         hints.push(format!("'{name}' is a pin, not a tag; its snapshot is {:.12}", pin.id()));
+    } else if path.join(".manifests").is_dir() {
+        hints.push(format!("'{shown}' is a store; `snapdir list --store {word}` shows its snapshots"));
     } else if path.is_dir() {
         hints.push(format!("'{shown}' is a directory; `snapdir stage {word}` stores it and prints its ID"));
     } else if path.is_file() {
@@ -84,13 +115,15 @@ fn guess(store: &dyn StreamStore, name: &str) -> Option<String> {
 /// The tag that `name` is most likely a slip for.
 pub(crate) fn nearest_tag(store: &dyn StreamStore, name: &str) -> Option<Tag> {
     let name = name.trim_end_matches('/').to_lowercase();
-    let distance = |tag: &Tag| strsim::osa_distance(&name, &tag.as_str().to_lowercase());
     let tags = store.tags().ok()?.into_iter().map(|(tag, _)| tag);
-    let close = |tag: &Tag| {
-        distance(tag) <= (name.len() / 3).max((name.len() > 1).into())
-            || name.len() >= 3 && tag.as_str().starts_with(&name)
-    };
-    tags.filter(close).min_by_key(distance)
+    tags.filter_map(|tag| Some((slip(&name, &tag.as_str().to_lowercase())?, tag))).min().map(|(_, tag)| tag)
+}
+
+/// How many edits `typed` is from `meant`, if it could be a slip for that or its start.
+pub(crate) fn slip(typed: &str, meant: &str) -> Option<usize> {
+    let distance = strsim::osa_distance(typed, meant);
+    let is_close = distance <= (typed.len() / 3).max((typed.len() > 1).into());
+    (is_close || typed.len() >= 3 && meant.starts_with(typed)).then_some(distance)
 }
 
 /// Tags as they follow an ID in a message: ` (a, b)`, or nothing.

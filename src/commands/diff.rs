@@ -96,7 +96,8 @@ fn side(
 ) -> Result<Manifest> {
     let path = Path::new(name);
     let Some(name) = name.to_str().filter(|name| !name.contains('/') && !name.starts_with('.')) else {
-        return scan.hash(ctx, path);
+        let hint = |_: &str| "write it without a slash".to_owned();
+        return scan.hash(ctx, path).map_err(|failure| snap::or_snapshot(ctx, failure, path, hint));
     };
     let store = match store {
         Some(store) => &**store,

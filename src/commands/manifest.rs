@@ -26,7 +26,10 @@ pub(crate) struct Args {
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let manifest = match args.snapshot {
         Some(name) => snap::manifest(&*ctx.store()?, &name)?,
-        None => args.scan.hash(ctx, &args.dir.unwrap_or_default())?,
+        None => {
+            let (dir, hint) = (args.dir.unwrap_or_default(), |name: &str| format!("write --snapshot {name}"));
+            args.scan.hash(ctx, &dir).map_err(|failure| snap::or_snapshot(ctx, failure, &dir, hint))?
+        }
     };
     let entries = Listing(|| manifest.entries().iter().map(json::Line::of));
     ctx.print(&json::Entries { id: manifest.id().to_string(), entries }, |out| manifest.write_to(out))

@@ -1,11 +1,13 @@
 //! `snapdir push`
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::panic::resume_unwind;
 use std::path::Path;
 
 use snapdir_core::{ErrorClass, Failure, Manifest, SnapshotId, StreamStore};
 use snapdir_stores::{Location, OpenOptions, SshAddress, SshStore, open};
+use snapdir_util::escape;
 
 use crate::flags::{Force, TagFlags, TransferFlags};
 use crate::{Context, Result, location, snap};
@@ -57,7 +59,16 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     } else {
         (from.require_manifest(&id)?, open(&there, &options)?)
     };
-    tag.check(&*to, Some(id), args.force)?;
+    if is_new_bare_name(remote, &there) {
+        let name = escape(remote.as_bytes());
+        ctx.warn(format_args!(
+            "'{name}' is taken as a new folder here; a host needs a colon, as in '{name}:'"
+        ));
+    }
+    // A web server is refused by the copy, which says so better than a tag that is not found.
+    if !matches!(there, Location::Http(_)) {
+        tag.check(&*to, Some(id), args.force)?;
+    }
 
     let copy = args.transfer.copy_options([&here, &there], source);
     let report = TransferFlags::copy(ctx, [&*from, &*to], &manifest, &copy, ["send", "sent"])?;
@@ -65,6 +76,11 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
         tag.apply(&*to, &id, args.force)?;
     }
     args.transfer.print(ctx, &manifest, &report)
+}
+
+/// Whoever writes `push data lab` may go away believing that the data has left this machine.
+fn is_new_bare_name(given: &OsStr, location: &Location) -> bool {
+    matches!(location, Location::Path(path) if !given.as_bytes().contains(&b'/') && !path.exists())
 }
 
 /// Reads the manifest while ssh logs in, and refuses it before anything is sent if the peer would.

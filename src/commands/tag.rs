@@ -29,7 +29,13 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let store = &*ctx.store()?;
     let (tag, id) = match (args.name, args.snap) {
         (None, _) => return list(ctx, store),
-        (Some(name), Some(snap)) => set(store, &name, &snap, args.force)?,
+        (Some(name), Some(snap)) => {
+            let (tag, id) = set(store, &name, &snap, args.force)?;
+            if matches!(tag.as_str(), "rm" | "remove" | "delete") {
+                ctx.warn(format_args!("there is now a tag '{tag}'; `snapdir tag --delete NAME` deletes one"));
+            }
+            (tag, id)
+        }
         (Some(name), None) if args.delete => return delete(ctx, store, &name.trim().parse()?),
         (Some(name), None) => {
             let tag = name.trim().parse()?;

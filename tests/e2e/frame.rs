@@ -31,6 +31,10 @@ fn a_usage_error_says_what_to_type() {
     let sandbox = Sandbox::new();
     sandbox.run(&["id"]).exits(2).says("<DIR>").says("hint: for example: snapdir id data");
     sandbox.run(&["manifets"]).exits(2).says("'manifest'");
+    sandbox.run(&["prune"]).exits(2).says("did you mean 'gc'?");
+    sandbox.run(&["fetch", "a", "--resume"]).exits(2).says("the same command resumes");
+    sandbox.run(&["pin", "--update"]).exits(2).says("for example: snapdir pin --update corpus");
+    sandbox.run(&["ls"]).exits(2).says("`snapdir list`");
     sandbox.run(&["https://example.org/a.tar"]).exits(2).says("snapdir fetch URL");
     sandbox.run(&["id", ".", "--store", ""]).exits(2).says("'--store' is empty");
     assert!(!sandbox.run(&["\x1b[2J\x07"]).exits(2).stderr.contains(['\x1b', '\x07']));
@@ -81,6 +85,16 @@ fn errors_are_coloured_on_a_terminal_unless_no_color_is_set() {
     let plain = shown("NO_COLOR=1 snapdir id absent");
     assert!(plain.starts_with("error: ") && !plain.contains('\x1b'), "{plain}");
     assert!(shown("snapdir export any").contains("not for a terminal"));
+}
+
+#[test]
+fn help_fits_a_narrow_terminal_but_for_the_lines_to_paste() {
+    let sandbox = Sandbox::new();
+    let script = "stty cols 50; export NO_COLOR=1; snapdir --help; snapdir restore --help";
+    let shown = Run::of(&mut terminal(&sandbox, script)).prints("objects-needed").prints("--from").stdout;
+    for line in shown.lines().filter(|line| !line.starts_with("  snapdir ")) {
+        assert!(line.chars().count() <= 50, "{line}");
+    }
 }
 
 #[test]

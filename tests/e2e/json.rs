@@ -72,7 +72,7 @@ fn the_manual_lists_the_fields_of_every_command() {
         assert_eq!(keys(&sandbox.sh(script).ok().json()), documented(command), "{command}");
     }
     let reference = include_str!("../../docs/commands.md");
-    let commands: Vec<_> = reference.lines().filter_map(|line| line.strip_prefix("### snapdir ")).collect();
+    let commands: Vec<_> = reference.lines().filter_map(|line| line.strip_prefix("## ")).skip(1).collect();
     assert!(commands.len() > DATA.len());
     for command in commands {
         assert!(DATA.contains(&command) || RUNS.iter().any(|(run, _)| *run == command), "{command}");

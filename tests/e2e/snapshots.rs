@@ -178,6 +178,14 @@ fn wrong_guesses_work_or_say_what_to_type() {
     sandbox.run(&["ls", "https://example.org/a.tar"]).exits(4).says("snapdir fetch");
     sandbox.run(&["ls", "sample", "--store", "other"]).exits(4).says("store is empty");
     sandbox.run(&["stage", "https://example.org/a.tar"]).exits(2).says("snapdir fetch");
+    sandbox.run(&["ls", "sample:a"]).exits(4).says("`snapdir ls sample a`");
+    sandbox.run(&["ls", "../store"]).exits(4).says("`snapdir list --store ../store`");
+    sandbox.run(&["manifest", "sample"]).exits(4).says("--snapshot sample");
+    sandbox.run(&["diff", "sample/", "v"]).exits(4).says("without a slash");
+    sandbox.run(&["push", "sample", "lab"]).ok().says("a host needs a colon");
+    sandbox.run(&["tag", "rm", "sample"]).ok().says("tag --delete");
+    sandbox.run(&["fetch", "http:/127.0.0.1/a.tar"]).exits(4).says("write http://127.0.0.1/a.tar");
+    sandbox.run(&["fetch", "lab:/a.tar"]).exits(4).says("snapdir pull");
     sandbox.run(&["id", "sample"]).exits(4).says("snapdir list");
     sandbox.run(&["stage", "v/foo.txt"]).exits(2).says("snapdir fetch");
     sandbox.run(&["checkout", "--id", SAMPLE_ID, "out"]).exits(2).says("for example: snapdir checkout");

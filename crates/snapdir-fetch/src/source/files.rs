@@ -39,23 +39,33 @@ pub(super) fn open(path: &Path) -> Result<(File, Metadata), Failure> {
     let shown = escape_path(path);
     let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
     match opened {
-        Ok((metadata, _)) if metadata.is_dir() => Err(usage(format!("{shown} is a directory"))
-            .with_hint(format!("`snapdir stage {}` stores a directory", shell_word(path.as_os_str().as_encoded_bytes())))),
+        Ok((metadata, _)) if metadata.is_dir() => Err(usage(format!("{shown} is a directory")).with_hint(
+            format!("`snapdir stage {}` stores a directory", shell_word(path.as_os_str().as_encoded_bytes())),
+        )),
         Ok((metadata, file)) => Ok((file, metadata)),
-        Err(error) => {
-            let host = shown.split_once('/').map_or("", |(host, _)| host);
-            let is_host = host.contains(['.', ':']) && !host.starts_with('.') && !Path::new(host).exists();
-            let failure = Failure::from(StoreError::io("read", path)(error));
-            // What was meant as a URL may hold a password or a token.
-            Err(match snapdir_net::Url::parse(&format!("https://{shown}")) {
-                Ok(url) if is_host => {
-                    Failure::new(ErrorClass::NotFound, "the source is no file, and has no scheme")
-                        .with_hint(format!("for a download, write {url}"))
-                }
-                _ => failure,
-            })
-        }
+        Err(error) => Err(meant_as_url(&shown).unwrap_or_else(|| StoreError::io("read", path)(error).into())),
     }
+}
+
+/// The error for a missing path that starts like a URL. It may hold a password or a token, so it is not shown as given.
+fn meant_as_url(path: &str) -> Option<Failure> {
+    let (first, rest) = path.split_once('/').filter(|(first, _)| !Path::new(first).exists())?;
+    let url =
+        |text: String| snapdir_net::Url::parse(&text).ok().map(|url| format!("for a download, write {url}"));
+    let (what, hint) = match first.trim_end_matches(':') {
+        scheme @ ("http" | "https" | "s3") => {
+            ("no URL", url(format!("{scheme}://{}", rest.trim_start_matches('/')))?)
+        }
+        _ if first.ends_with(':') => (
+            "no URL",
+            "`snapdir pull HOST:PATH SNAP` reads a store over ssh; pipe a file to `snapdir fetch -`".into(),
+        ),
+        host if host.contains(['.', ':']) && !host.starts_with('.') => {
+            ("has no scheme", url(format!("https://{path}"))?)
+        }
+        _ => return None,
+    };
+    Some(Failure::new(ErrorClass::NotFound, format!("the source is no file, and {what}")).with_hint(hint))
 }
 
 impl Files {

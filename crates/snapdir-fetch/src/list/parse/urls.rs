@@ -28,9 +28,12 @@ pub fn parse_list(bytes: &[u8]) -> Result<Vec<Source>, Failure> {
         let line = trim(utf8(line)?);
         if is_csv(line) {
             return Err(usage("this is a row of a CSV file").with_hint(COLUMNS));
-        } else if !(sources.is_empty() && is_heading(line)) {
-            sources.push(Source { line: Some(number), ..source(line)? });
+        } else if sources.is_empty() && is_heading(line) {
+            return Ok(());
+        } else if !line.contains("://") && line.split('\t').any(|word| is_among(URL_HEADINGS, word)) {
+            return Err(usage("these are the headings of other columns than a list has").with_hint(FORM));
         }
+        sources.push(Source { line: Some(number), ..source(line)? });
         Ok(())
     })?;
     if sources.is_empty() { Err(usage("it names no download").with_hint(FORM)) } else { Ok(sources) }
