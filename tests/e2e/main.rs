@@ -20,6 +20,7 @@ mod fetch_download;
 mod fetch_resume;
 mod fetch_servers;
 mod file_systems;
+mod fixtures;
 mod frame;
 mod json;
 mod lists;
