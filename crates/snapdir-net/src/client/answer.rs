@@ -1,6 +1,9 @@
 //! A response, placed in its file. Its body is counted, rate-limited and held to its stated length.
 
+use std::fmt;
+
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::Client;
 use crate::{Body, Headers, NetError, Response, Result, Url, Watch};
@@ -77,10 +80,33 @@ impl Answer {
         labelled && self.total.is_some()
     }
 
-    pub(crate) fn is_page(&self) -> bool {
-        self.headers
-            .get("content-type")
-            .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/html"))
+    /// The kind of page that its `Content-Type` says it is.
+    pub(crate) fn page(&self) -> Option<Page> {
+        let kind = self.headers.get("content-type")?.split(';').next()?.trim().to_ascii_lowercase();
+        match kind.rsplit(['/', '+']).next()? {
+            "html" => Some(Page::Html),
+            "json" => Some(Page::Json),
+            "xml" => Some(Page::Xml),
+            _ => None,
+        }
+    }
+}
+
+/// The forms in which servers ask for a login or explain a refusal. A file may have them too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Page {
+    Html,
+    Json,
+    Xml,
+}
+
+impl fmt::Display for Page {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Html => "a web page",
+            Self::Json => "a JSON document",
+            Self::Xml => "an XML document",
+        })
     }
 }
 

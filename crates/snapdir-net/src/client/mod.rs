@@ -16,7 +16,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use reqwest::header::{HeaderName, HeaderValue};
 
-pub(crate) use self::answer::Answer;
+pub(crate) use self::answer::{Answer, Page};
 use self::netrc::Netrc;
 pub use self::reader::Reader;
 pub(crate) use self::route::{Ask, Route};

@@ -2,6 +2,7 @@
 //!
 //! Headers are chosen anew for every hop, so a credential reaches only the origin it was given for.
 
+use std::ops::Range;
 use std::time::SystemTime;
 
 use base64::Engine;
@@ -18,6 +19,8 @@ use crate::{
 const MAX_REDIRECTS: usize = 20;
 /// Enough of a page to hold its title.
 const PAGE_HEAD: usize = 16 << 10;
+/// Anything longer is a file, whatever its type.
+const LONGEST_PAGE: u64 = 16 << 20;
 
 /// What to ask a route for.
 #[derive(Clone, Default)]
@@ -25,6 +28,12 @@ pub(crate) struct Ask {
     pub(crate) range: Option<ByteRange>,
     /// A conditional header's name and value.
     pub(crate) condition: Option<(&'static str, String)>,
+}
+
+impl Ask {
+    pub(crate) fn span(range: Range<u64>) -> Self {
+        Self { range: Some(ByteRange::Span(range)), condition: None }
+    }
 }
 
 /// A URL, and what following it has taught.
@@ -48,7 +57,7 @@ impl Route {
             let result = self.follow(shortcut, ask, watch);
             // An expired signature shows as a refusal, or as a page in place of the range.
             match &result {
-                Ok(answer) if answer.status != 200 || !answer.is_page() => return result,
+                Ok(answer) if is_of_the_file(answer) => return result,
                 Err(error) if error.class() == ErrorClass::Interrupted => return result,
                 Err(error) if error.class() == ErrorClass::Temporary => {
                     *self.shortcut.lock() = None;
@@ -76,7 +85,7 @@ impl Route {
                         ask.range = None;
                         continue;
                     };
-                    *self.shortcut.lock() = (url != self.url).then_some(url);
+                    *self.shortcut.lock() = (url != self.url && is_of_the_file(&answer)).then_some(url);
                     return Ok(answer);
                 }
                 (status, _) => {
@@ -164,6 +173,11 @@ impl Route {
             self.client.0.netrc.credentials(url.host(), home && is_chosen).filter(|_| netrc_applies)
         })
     }
+}
+
+/// Whether an answer is surely not from a login page, which may honour ranges like any static file.
+fn is_of_the_file(answer: &Answer) -> bool {
+    answer.status != 416 && (answer.page().is_none() || answer.total > Some(LONGEST_PAGE))
 }
 
 /// Says what a response holds that is not the file.

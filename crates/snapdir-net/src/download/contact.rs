@@ -31,7 +31,7 @@ pub(super) struct Head {
 impl Head {
     pub(super) fn of(answer: &Answer) -> Self {
         let mut part = Part::new(answer.total, Validators::of(&answer.headers));
-        part.page = answer.is_page();
+        part.page = answer.page();
         Self { part, ranges: answer.is_range() || answer.total == Some(0), decoded: answer.decoded }
     }
 }
@@ -102,7 +102,7 @@ impl Opening {
     }
 
     pub(super) fn probe(&self, source: usize, part: usize) -> Result<Answer> {
-        self.first_answer(source, part, Ask { range: Some(ByteRange::Span(0..PRINT_BYTES)), condition: None })
+        self.first_answer(source, part, Ask::span(0..PRINT_BYTES))
     }
 
     pub(super) fn head(&self, part: usize) -> Result<Head> {

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::client::Answer;
+use crate::client::{Answer, Page};
 use crate::{Headers, NetError, Result, Url};
 
 /// The most bytes under one fingerprint.
@@ -124,8 +124,8 @@ pub(super) struct Part {
     latest: Option<Print>,
     /// The end of the furthest bytes that were received.
     pub(super) furthest: u64,
-    /// Whether it is itself a web page, so that one in answer is no stand-in.
-    pub(super) page: bool,
+    /// The kind of page that it is itself, so that one in answer is no stand-in.
+    pub(super) page: Option<Page>,
     /// The length and CRC-32 of the longest stream from byte 0. A server without ranges sends all that
     /// again, so all of it can be compared.
     pub(super) prefix: (u64, u32),
@@ -139,16 +139,20 @@ impl Part {
     /// Fails if `answer` stands in for the file, as a login page or a hotspot's does. That is no new version,
     /// and must not cost what was received of this one.
     pub(super) fn refuse_stand_in(&self, answer: &Answer) -> Result<()> {
-        let what = match answer.status {
-            200 if answer.is_page() && !answer.is_range() && !self.page => "a web page".to_owned(),
-            200 | 203 | 206 | 416 => return Ok(()),
-            status => format!("status {status}"),
+        let has_its_length = self.length.is_some() && answer.total == self.length;
+        let page = answer.page().filter(|&page| Some(page) != self.page && !has_its_length);
+        let what = match (answer.status, page) {
+            (200 | 203 | 206, Some(page)) => page.to_string(),
+            (200 | 203 | 206 | 416, _) => return Ok(()),
+            (status, _) => format!("status {status}"),
         };
         Err(NetError::temporary(format!(
             "{}: the server answered with {what} instead of the file",
             answer.url
         ))
-        .with_hint("if a login has expired, renew it; then run the same command again to go on from here"))
+        .with_hint(
+            "if a login has expired, renew it and run the same command again; if that is the file now, add --restart",
+        ))
     }
 
     pub(super) fn note(&mut self, print: Print) {

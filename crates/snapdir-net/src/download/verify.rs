@@ -1,15 +1,14 @@
 //! Never two versions in one download: asking again for bytes that were received, and vetting mirrors.
 
-use std::ops::Range;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use super::identity::{Audit, PRESENT, PRINT_BYTES, Print, Validators};
 use super::source::{Attempt, Standing, Trust, max_refusals};
 use super::state::{Lease, Shared};
-use crate::client::{Answer, Ask, Route};
+use crate::client::{Answer, Ask};
 use crate::observer::sleep;
-use crate::{ByteRange, Client, ErrorClass, NetError, Result, Url, Watch};
+use crate::{Client, ErrorClass, NetError, Result, Url, Watch};
 
 /// How often a source without firm validators is checked during a run.
 const CHECK_EVERY: Duration = Duration::from_secs(5);
@@ -37,10 +36,6 @@ impl Depth {
     }
 }
 
-pub(super) fn ask_span(route: &Route, range: Range<u64>, watch: &Watch) -> Result<Answer> {
-    route.ask(&Ask { range: Some(ByteRange::Span(range)), condition: None }, watch)
-}
-
 /// The fingerprint of the first bytes of an answer, if it has any.
 pub(super) fn print_of(answer: &mut Answer) -> Result<Option<Print>> {
     let (start, mut bytes) = (answer.position, Vec::new());
@@ -60,6 +55,17 @@ pub(super) fn warn_of_other_file(client: &Client, url: &Url, error: &NetError) {
 }
 
 impl Shared {
+    /// Asks a source for more of a part. 416 is believed only if it is the file that is too short, and no stand-in.
+    pub(super) fn ask(&self, source: usize, part: usize, ask: &Ask, watch: &Watch) -> Result<Answer> {
+        let route = &self.routes[source][part];
+        let answer = route.ask(ask, watch)?;
+        if answer.status == 416 {
+            let start = route.ask(&Ask::span(0..PRINT_BYTES), watch)?;
+            self.state.lock().parts[part].refuse_stand_in(&start)?;
+        }
+        Ok(answer)
+    }
+
     /// Fails if an answer is surely of another version, and says whether its validators are known ones.
     pub(super) fn admit(&self, source: usize, part: usize, answer: &Answer) -> Result<bool> {
         let state = self.state.lock();
@@ -109,7 +115,7 @@ impl Shared {
         };
         let (mut rest, mut refusals, mut waited) = (prints.as_slice(), 0, false);
         while let Some(print) = rest.first() {
-            let mut answer = ask_span(&self.routes[source][part], print.range(), watch)?;
+            let mut answer = self.ask(source, part, &Ask::span(print.range()), watch)?;
             let known = self.admit(source, part, &answer)?;
             if answer.status == 416 {
                 return Err(NetError::changed(&answer.url, "it has become shorter"));
@@ -197,20 +203,22 @@ impl Shared {
     fn sample_lead(&self) {
         let length = self.state.lock().length.unwrap_or_default();
         for start in [length / 2, length.saturating_sub(PRINT_BYTES)] {
-            // A first server that fails here is dealt with by the workers.
+            // A first server that fails here is dealt with by the workers, and must not keep its mirrors waiting.
             if let Ok(mut answer) =
-                ask_span(&self.routes[self.lead][0], start..start + PRINT_BYTES, &self.watch)
+                self.ask(self.lead, 0, &Ask::span(start..start + PRINT_BYTES), &self.watch)
                 && self.admit(self.lead, 0, &answer).unwrap_or(false)
                 && let Ok(Some(print)) = print_of(&mut answer)
             {
                 self.state.lock().parts[0].note(print);
+            } else {
+                return;
             }
         }
     }
 
     fn examine(&self, index: usize) -> Result<Standing> {
         let route = &self.routes[index][0];
-        let mut answer = ask_span(route, 0..PRINT_BYTES, &self.watch)?;
+        let mut answer = route.ask(&Ask::span(0..PRINT_BYTES), &self.watch)?;
         let validators = Validators::of(&answer.headers);
         self.state.lock().sources[index].trust = vec![Trust::new(validators.clone())];
         self.admit(index, 0, &answer)?;

@@ -46,7 +46,7 @@ impl Shared {
         if !lease.stream && self.check_is_due(lease) {
             self.compare(lease.source, lease.part, Depth::Routine, &lease.watch)?;
         }
-        let (route, base) = (&self.routes[lease.source][lease.part], self.starts[lease.part]);
+        let base = self.starts[lease.part];
         let start = lease.range.start - base;
         let (ask, busy) = {
             let state = self.state.lock();
@@ -60,7 +60,7 @@ impl Shared {
             (Ask { condition: sole.and_then(Validators::if_range), range }, state.busy(lease.source))
         };
         let asked = Instant::now();
-        let answer = route.ask(&ask, &lease.watch)?;
+        let answer = self.ask(lease.source, lease.part, &ask, &lease.watch)?;
         let latency = asked.elapsed();
         if answer.status == 416 {
             return self.unsatisfiable(lease, &answer);

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use snapdir_net::{ErrorClass, Plan};
-use snapdir_testkit::http::{Content, Reply, Server};
+use snapdir_testkit::http::{Content, Reply, Request, Server};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -209,9 +209,15 @@ fn stopping_ends_a_read_that_waits() {
 #[test]
 fn a_login_page_in_place_of_the_rest_costs_nothing_that_was_saved() {
     let content = noise(1, 2 * MIB);
-    for status in [200, 202] {
+    let manners: [fn(&Request) -> Reply; 4] = [
+        |_| Reply::new(200, "<html>Log in</html>").header("Content-Type", "text/html"),
+        |_| Reply::new(202, "<html>Log in</html>").header("Content-Type", "text/html"),
+        |_| Reply::new(200, r#"{"error": "log in"}"#).header("Content-Type", "application/json"),
+        login_page,
+    ];
+    for manner in manners {
         let server = serve(&content, move |content, request| match request.target.ends_with("expired") {
-            true => Reply::new(status, "<html>Log in</html>").header("Content-Type", "text/html"),
+            true => manner(request),
             false => content.reply(request),
         });
         let (_folder, plan) = half_done(&server);
@@ -224,4 +230,23 @@ fn a_login_page_in_place_of_the_rest_costs_nothing_that_was_saved() {
         );
         assert!(finish(&plan, &content, RESUMED).downloaded() < MIB + 32 * KIB);
     }
+}
+
+/// A static file, which honours ranges.
+fn login_page(request: &Request) -> Reply {
+    Content::new("<html>Log in</html>").reply(request).header("Content-Type", "text/html; charset=utf-8")
+}
+
+#[test]
+fn a_login_page_that_is_too_short_for_the_range_is_no_change() {
+    let content = noise(1, 2 * MIB);
+    let server = serve(&content, |content, request| match (request.path(), request.index) {
+        ("/login", _) => login_page(request),
+        (_, 3..9) => Reply::redirect("/login"),
+        _ => content.reply(request).without("ETag"),
+    });
+    let (user, mut plan) = (User::new(), plan(&server));
+    plan.workers = 1;
+    user.expect(&plan, &content);
+    assert!(user.log.details.lock().contains("a web page instead of the file"));
 }
