@@ -12,8 +12,22 @@ use super::Answer;
 use crate::{Body, ErrorClass, NetError, Result, Url};
 
 const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 8];
+const GZIP_SUFFIXES: &[&str] = &[".gz", ".tgz", ".bgz", ".svgz"];
 /// Enough of a gzip stream for its header and its first bytes of content.
 const PEEK: usize = 2048;
+
+fn is_named(answer: &Answer, typed: &Url, suffixes: &[&str]) -> bool {
+    let names = [typed.path(), answer.url.path(), &answer.headers.file_name().unwrap_or_default()];
+    names.iter().any(|name| suffixes.iter().any(|suffix| name.to_ascii_lowercase().ends_with(suffix)))
+}
+
+/// Whether this is a .gz file that the server has decompressed, as Google Cloud Storage does for a client that does
+/// not accept gzip. It then has other bytes than were published, and no ranges.
+pub(super) fn is_unpacked(answer: &Answer, typed: &Url) -> bool {
+    answer.headers.get("x-goog-stored-content-encoding") == Some("gzip")
+        && answer.headers.get("content-encoding").is_none()
+        && is_named(answer, typed, GZIP_SUFFIXES)
+}
 
 /// The answer with the server's compression undone, or `None` if that needs the whole file and this
 /// is only a range.
@@ -23,14 +37,11 @@ pub(super) fn undo(mut answer: Answer, typed: &Url) -> Result<Option<Answer>> {
     let coding =
         codings.rsplit(',').map(str::trim).find(|name| !matches!(*name, "" | "identity" | "aws-chunked"));
     let coding = coding.unwrap_or_default();
-    let named = |suffixes: &[&str]| {
-        let names = [typed.path(), answer.url.path(), &answer.headers.file_name().unwrap_or_default()];
-        names.iter().any(|name| suffixes.iter().any(|suffix| name.to_ascii_lowercase().ends_with(suffix)))
-    };
+    let named = |suffixes| is_named(&answer, typed, suffixes);
     let is_gz_file = match coding {
         _ if answer.end == Some(0) => return Ok(Some(answer)),
         "gzip" | "x-gzip" => {
-            named(&[".gz", ".tgz", ".bgz", ".svgz"])
+            named(GZIP_SUFFIXES)
                 || answer.headers.get("content-type").is_some_and(|kind| kind.contains("gzip"))
         }
         "br" | "zstd" | "deflate" | "compress" if !named(&[".br", ".zst", ".tzst", ".zz", ".z"]) => {

@@ -3,6 +3,7 @@
 //! Headers are chosen anew for every hop, so a credential reaches only the origin it was given for.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use base64::Engine;
@@ -43,11 +44,14 @@ pub(crate) struct Route {
     /// Where the redirects last ended. Later requests go straight there for as long as that works.
     shortcut: Mutex<Option<Url>>,
     jar: Mutex<Jar>,
+    /// The server sends the file as published only to a client that accepts gzip.
+    accepts_gzip: AtomicBool,
 }
 
 impl Route {
     pub(crate) fn new(client: &Client, url: &Url) -> Self {
-        Self { url: url.clone(), client: client.clone(), shortcut: Mutex::default(), jar: Mutex::default() }
+        let (shortcut, jar, accepts_gzip) = Default::default();
+        Self { url: url.clone(), client: client.clone(), shortcut, jar, accepts_gzip }
     }
 
     /// One attempt. Statuses other than 2xx, 304 and 416 are errors, and so is 202, which only promises the file.
@@ -73,6 +77,7 @@ impl Route {
         let mut ask = ask.clone();
         for _ in 0..=MAX_REDIRECTS {
             let shown = if url == self.url { url.clone() } else { url.without_query() };
+            let accepted_gzip = self.accepts_gzip.load(Relaxed);
             let response = self.send(&url, &shown, &ask, watch)?;
             match (response.status, response.headers.get("location")) {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => {
@@ -81,6 +86,10 @@ impl Route {
                 }
                 (200 | 201 | 203..=299 | 304 | 416, _) => {
                     let answer = Answer::new(&self.client, &shown, response, watch)?;
+                    if !accepted_gzip && answer.status == 200 && encoding::is_unpacked(&answer, &self.url) {
+                        self.accepts_gzip.store(true, Relaxed);
+                        continue;
+                    }
                     let Some(answer) = encoding::undo(answer, &self.url)? else {
                         ask.range = None;
                         continue;
@@ -148,7 +157,8 @@ impl Route {
             headers.push("cookie", cookies.join("; "));
         }
         if headers.get("accept-encoding").is_none() {
-            headers.push("accept-encoding", "identity");
+            headers
+                .push("accept-encoding", if self.accepts_gzip.load(Relaxed) { "gzip" } else { "identity" });
         }
         if let Some(credentials) = self.credentials(url).filter(|_| headers.get("authorization").is_none()) {
             headers.push("authorization", format!("Basic {}", STANDARD.encode(credentials)));

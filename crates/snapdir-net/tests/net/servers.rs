@@ -328,3 +328,20 @@ fn content_encoding_is_a_list_in_any_case() {
         assert_eq!(User::new().fetch(&plan(&Server::start(move |_| reply.clone()))).unwrap(), plain);
     }
 }
+
+#[test]
+fn a_gz_file_that_the_server_would_decompress_is_read_as_published_and_by_ranges() {
+    let plain = snapdir_testkit::noise(1, 600 * KIB);
+    let (packed, unpacked) = (Content::new(gzip(&plain)), Reply::new(200, plain.clone()).chunked());
+    let server = serve(&packed, move |content, request| {
+        let reply = match request.header("accept-encoding") {
+            Some("gzip") => content.reply(request).header("Content-Encoding", "gzip").cut_after(50 * KIB),
+            _ => unpacked.clone(),
+        };
+        reply.header("X-Goog-Stored-Content-Encoding", "gzip")
+    });
+    let mut plan = plan(&server);
+    assert!(User::new().fetch(&plan).unwrap() == plain);
+    plan.parts = vec![url(server.url("/a.tar.gz"))];
+    User::new().expect(&plan, &packed);
+}
