@@ -239,3 +239,11 @@ fn a_source_that_changes_once_is_read_anew_and_twice_exits_5() {
         }
     }
 }
+
+#[test]
+fn a_page_in_place_of_a_plain_file_is_kept_with_a_warning() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(|_| Reply::new(200, "<!DOCTYPE html><title>Sign in</title>"));
+    sandbox.run(&["fetch", &server.url("/data.csv")]).ok().says("warning: ").says("an HTML page: Sign in");
+    assert!(!sandbox.run(&["fetch", &server.url("/index.html")]).ok().stderr.contains("warning"));
+}

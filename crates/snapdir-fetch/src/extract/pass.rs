@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use snapdir_core::{Diagnose, ErrorClass, Failure, Level, ObjectId, TreePath};
 use snapdir_net::{Plan, Version};
-use snapdir_util::{count, escape, human_bytes, parallel};
+use snapdir_util::{count, escape, human_bytes, page, parallel};
 
 use super::assembly::Selection;
 use super::event::Event;
@@ -146,6 +146,9 @@ impl Job<'_> {
         };
         let (identity, name) =
             (reading.identity.clone().unwrap_or_default(), self.file_name(layout, suggested)?);
+        if layout == Layout::Whole {
+            self.warn_of_page(reading, &name)?;
+        }
         let is_cheap = !has_index(layout)
             || self.patterns.is_empty() && reading.len().is_none_or(|len| len <= MAX_EXPLAINED_ZIP_BYTES);
         let checkpoint = Checkpoint {
@@ -161,6 +164,16 @@ impl Job<'_> {
         };
         let assembly = Assembly::new(self.placement(layout)?, &self.options.limits);
         Ok(Restored { checkpoint, assembly, units: BTreeMap::new(), done: (0, 0), lost_member: false })
+    }
+
+    /// A file that is kept whole has no format by which a login page would fail.
+    fn warn_of_page(&self, reading: &Reading, name: &[u8]) -> Result<()> {
+        if self.source.is_remote()
+            && let Some(what) = page::unexpected_html(name, &reading.read_at(0)?)
+        {
+            self.progress.say(Level::Warning, format_args!("{} gives {what}", self.source));
+        }
+        Ok(())
     }
 
     fn archive_options(&self) -> archive::Options {

@@ -54,24 +54,34 @@ pub(super) fn undo(mut answer: Answer, typed: &Url) -> Result<Option<Answer>> {
     if answer.position > 0 {
         return Ok(is_gz_file.then_some(answer));
     }
-    let mut head = Vec::new();
-    while head.len() < PEEK
-        && let Some(piece) = answer.body.next()?
-    {
-        head.extend_from_slice(&piece);
-    }
+    let head = answer.peek()?;
     let mut inner = [0; 3];
-    let twice = MultiGzDecoder::new(head.as_slice()).read_exact(&mut inner).is_ok() && inner == GZIP_MAGIC;
+    let twice = MultiGzDecoder::new(&head[..]).read_exact(&mut inner).is_ok() && inner == GZIP_MAGIC;
     let compressed = if is_gz_file { twice } else { GZIP_MAGIC.iter().zip(&head).all(|(a, b)| a == b) };
-    let peeked = Peeked { head: head.into(), rest: answer.body };
     if !compressed {
-        return Ok(Some(Answer { body: Box::new(peeked), ..answer }));
+        return Ok(Some(answer));
     }
     if answer.end != answer.total {
         return Ok(None);
     }
-    let body = Box::new(Gunzip { decoder: MultiGzDecoder::new(peeked), url: answer.url.clone() });
+    let packed = Peeked { head: Bytes::new(), rest: answer.body };
+    let body = Box::new(Gunzip { decoder: MultiGzDecoder::new(packed), url: answer.url.clone() });
     Ok(Some(Answer { status: 200, end: None, total: None, decoded: true, body, ..answer }))
+}
+
+impl Answer {
+    /// The next few bytes, which stay in the body.
+    pub(crate) fn peek(&mut self) -> Result<Bytes> {
+        let mut head = Vec::new();
+        while head.len() < PEEK
+            && let Some(piece) = self.body.next()?
+        {
+            head.extend_from_slice(&piece);
+        }
+        let (head, rest) = (Bytes::from(head), std::mem::replace(&mut self.body, Box::new(Bytes::new())));
+        self.body = Box::new(Peeked { head: head.clone(), rest });
+        Ok(head)
+    }
 }
 
 /// A body with its first bytes put back.

@@ -9,6 +9,7 @@ use std::time::SystemTime;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use parking_lot::Mutex;
+use snapdir_util::page;
 
 use super::answer::discard;
 use super::cookies::Jar;
@@ -18,8 +19,6 @@ use crate::{
 };
 
 const MAX_REDIRECTS: usize = 20;
-/// Enough of a page to hold its title.
-const PAGE_HEAD: usize = 16 << 10;
 /// Anything longer is a file, whatever its type.
 const LONGEST_PAGE: u64 = 16 << 20;
 
@@ -193,11 +192,11 @@ fn is_of_the_file(answer: &Answer) -> bool {
 /// Says what a response holds that is not the file.
 fn stand_in(mut response: Response) -> String {
     let mut head = Vec::new();
-    while head.len() < PAGE_HEAD
+    while head.len() < page::HEAD_BYTES
         && let Ok(Some(piece)) = response.body.next()
     {
         head.extend_from_slice(&piece);
     }
-    let what = snapdir_util::page::describe(&head).map(|what| format!("instead of the file it sent {what}"));
+    let what = page::describe(&head).map(|what| format!("instead of the file it sent {what}"));
     what.unwrap_or_default()
 }

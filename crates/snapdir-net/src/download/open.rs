@@ -12,8 +12,8 @@ use super::source::{Source, Standing, Trust};
 use super::state::{Lease, Shared, State};
 use super::verify::warn_of_other_file;
 use super::{Download, Info, Opened, Plan};
-use crate::client::{Answer, Ask};
-use crate::{ByteRange, Client, ErrorClass, NetError, Result, Watch};
+use crate::client::{Answer, Ask, Page};
+use crate::{ByteRange, Client, ErrorClass, NetError, Result, Url, Watch};
 
 const MAX_WORKERS: usize = 256;
 
@@ -62,6 +62,18 @@ fn reopen(client: &Client, plan: &mut Plan, saved: &Record) -> Result<Option<Dow
     Ok(None)
 }
 
+/// A server that has lost the file often answers with a page. If it led, the mirrors that have the file would be dropped.
+fn refuse_page(url: &Url, answer: &mut Answer) -> Result<()> {
+    if answer.position > 0 || answer.page() != Some(Page::Html) {
+        return Ok(());
+    }
+    let Some(what) = snapdir_util::page::unexpected_html(url.path().as_bytes(), &answer.peek()?) else {
+        return Ok(());
+    };
+    Err(NetError::new(ErrorClass::Failed, format!("{url}: instead of the file the server sent {what}"))
+        .with_hint("check the URL and whether it needs credentials"))
+}
+
 impl Opening {
     fn start(self) -> Result<Opened> {
         let previous =
@@ -100,6 +112,9 @@ impl Opening {
             });
             if answer.status == 304 && condition.is_none() {
                 return Err(NetError::from_status(&answer.url, 304, None));
+            }
+            if !self.plan.mirrors.is_empty() {
+                refuse_page(url, &mut answer)?;
             }
             Ok((answer.status != 304 && !same).then_some(answer))
         };

@@ -132,3 +132,15 @@ fn a_mirror_with_another_file_never_takes_over() {
         user.noticed("dropping the mirror");
     }
 }
+
+#[test]
+fn a_primary_that_answers_with_a_page_does_not_lead() {
+    let (content, user) = (noise(1, MIB), User::new());
+    let parked = Server::start(|_| {
+        Reply::new(200, "<html><title>Domain for sale</title></html>").header("Content-Type", "text/html")
+    });
+    let mislabelled =
+        serve(&content, |content, request| content.reply(request).header("Content-Type", "text/html"));
+    user.expect(&mirrored(&parked, &mislabelled), &content);
+    user.noticed("Domain for sale");
+}
