@@ -182,3 +182,12 @@ fn a_private_certificate_needs_ca_cert() {
     data.sandbox.run(&["fetch", &url]).exits(1).says("--ca-cert");
     assert_eq!(data.sandbox.run(&["fetch", &url, "--ca-cert", certificate.to_str().unwrap()]).id(), data.id);
 }
+
+#[test]
+fn a_wrong_digest_with_mirrors_says_that_one_may_be_damaged() {
+    let data = Dataset::new("big");
+    let (primary, mirror) = (Server::serving(&data.content), Server::serving(&data.content));
+    data.fetch(&primary, &["--mirror", &data.url(&mirror), "--md5", &"0".repeat(32)])
+        .exits(3)
+        .says("each URL alone");
+}

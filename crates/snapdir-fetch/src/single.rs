@@ -100,6 +100,9 @@ impl Session<'_> {
                 Ok(id) if source.digests.sha256() == Some(&id) => failure.with_hint(
                     "that value is the ID of the snapshot, not the SHA-256 of the download; pass it as --id",
                 ),
+                _ if !source.mirrors.is_empty() => failure.with_hint(
+                    "check the value; if it is right, a mirror may have a damaged copy, so try each URL alone",
+                ),
                 _ => failure,
             }
         })?;
