@@ -19,8 +19,8 @@ use crate::{
 };
 
 const MAX_REDIRECTS: usize = 20;
-/// Anything longer is a file, whatever its type.
-const LONGEST_PAGE: u64 = 16 << 20;
+/// A range of anything longer is of a file, whatever its type.
+const LONGEST_PAGE: u64 = 1 << 20;
 
 /// What to ask a route for.
 #[derive(Clone, Default)]
@@ -186,7 +186,8 @@ impl Route {
 
 /// Whether an answer is surely not from a login page, which may honour ranges like any static file.
 fn is_of_the_file(answer: &Answer) -> bool {
-    answer.status != 416 && (answer.page().is_none() || answer.total > Some(LONGEST_PAGE))
+    answer.status != 416
+        && (answer.page().is_none() || answer.is_range() && answer.total > Some(LONGEST_PAGE))
 }
 
 /// Says what a response holds that is not the file.
