@@ -23,6 +23,8 @@ pub(super) struct Entry {
     pub(super) content: Content,
     /// Bytes of data that follow in the archive, without padding.
     pub(super) stored: u64,
+    /// Bytes of data that some writers put after such a member, and others only state.
+    pub(super) doubtful: u64,
     /// The type of a member that is a file only because that type is unknown.
     pub(super) unknown_type: Option<u8>,
 }
@@ -131,6 +133,7 @@ impl Headers {
     }
 
     fn entry(&mut self, header: &Header, size: u64, stream: &mut Stream, options: &Options) -> Result<Entry> {
+        let is_pax = self.extended.is_some();
         let Extended { overrides, sparse, .. } = self.extended.take().unwrap_or_default();
         let path = (sparse.name.or(overrides.path))
             .or_else(|| self.globals.path.clone())
@@ -164,11 +167,16 @@ impl Headers {
             }
         };
         if kind != Kind::File {
-            // Only a listing of an incremental dump has data. For the rest, the size field is not to be believed.
-            let stored = if flag == b'D' { stored } else { 0 };
+            let (stored, doubtful) = match flag {
+                // The listing of an incremental dump.
+                b'D' => (stored, 0),
+                0 | b'0' | b'7' => (0, stored),
+                b'1' if is_pax => (0, stored),
+                _ => (0, 0),
+            };
             let mode = if matches!(kind, Kind::Symlink(_)) { SYMLINK_MODE } else { mode };
             let member = Member { path, kind, mode, size: None };
-            return Ok(Entry { member, content: Content::default(), stored, unknown_type });
+            return Ok(Entry { member, content: Content::default(), stored, doubtful, unknown_type });
         }
 
         let (map, real_size) = match (flag, sparse.major) {
@@ -190,7 +198,7 @@ impl Headers {
                 .ok_or_else(|| invalid("sparse map"))?,
         };
         let member = Member { path, kind, mode, size: Some(content.size()) };
-        Ok(Entry { member, content, stored, unknown_type })
+        Ok(Entry { member, content, stored, doubtful: 0, unknown_type })
     }
 }
 

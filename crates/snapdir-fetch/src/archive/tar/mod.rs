@@ -30,6 +30,8 @@ pub(super) struct TarMembers {
     options: Options,
     /// The decoded offset of the next member's first header.
     next_header: u64,
+    /// So much data of the last member lies there first, if what lies there is no header.
+    doubtful: u64,
     content: Content,
     globals: Arc<Overrides>,
     /// Where the headers that are being read began. It stays set if they cannot be read, and at
@@ -50,10 +52,11 @@ impl TarMembers {
         let restore = |from: &Position| {
             let mut fields = Fields(&from.state);
             let next_header = fields.size().filter(|&next| next >= from.place.offset)?;
+            let doubtful = fields.size()?;
             let content = Content::restore(&mut fields, from.sparse.clone())?;
-            Some((next_header, content, Arc::new(Overrides::restore(&mut fields)?)))
+            Some((next_header, doubtful, content, Arc::new(Overrides::restore(&mut fields)?)))
         };
-        let (next_header, content, globals) = match from {
+        let (next_header, doubtful, content, globals) = match from {
             Some(from) => restore(from).ok_or(ArchiveError::BadPosition)?,
             None => Default::default(),
         };
@@ -62,6 +65,7 @@ impl TarMembers {
             input,
             options,
             next_header,
+            doubtful,
             content,
             globals,
             before_headers: None,
@@ -104,7 +108,9 @@ impl TarMembers {
             if len < BLOCK {
                 return Err(damaged!("the tar is truncated: it ends inside the header at byte {at}"));
             }
-            if let Some(entry) = headers.add(&block, &mut self.stream, &self.options)? {
+            if at == self.next_header && self.doubtful > 0 && !header::checksum_matches(&block) {
+                self.stream.skip(self.doubtful.next_multiple_of(BLOCK as u64) - BLOCK as u64)?;
+            } else if let Some(entry) = headers.add(&block, &mut self.stream, &self.options)? {
                 self.globals = headers.into_globals();
                 return Ok(Some(entry));
             }
@@ -170,7 +176,7 @@ impl Members for TarMembers {
         self.stream
             .skip(self.next_header.checked_sub(self.stream.offset()).ok_or(ArchiveError::BadPosition)?)?;
         self.before_headers = Some(self.stream.place());
-        let Some(Entry { member, content, stored, unknown_type }) = self.next_entry()? else {
+        let Some(Entry { member, content, stored, doubtful, unknown_type }) = self.next_entry()? else {
             self.finished = true;
             return Ok(None);
         };
@@ -182,7 +188,7 @@ impl Members for TarMembers {
             ));
         }
         self.next_header = self.stream.offset() + stored.next_multiple_of(BLOCK as u64);
-        self.content = content;
+        (self.content, self.doubtful) = (content, doubtful);
         self.before_headers = None;
         Ok(Some(member))
     }
@@ -192,7 +198,7 @@ impl Members for TarMembers {
     }
 
     fn position(&self) -> Position {
-        let mut state = self.next_header.to_le_bytes().to_vec();
+        let mut state = [self.next_header.to_le_bytes(), self.doubtful.to_le_bytes()].concat();
         let sparse = self.content.save(&mut state);
         self.globals.save(&mut state);
         Position { place: self.before_headers.clone().unwrap_or_else(|| self.stream.place()), state, sparse }

@@ -57,7 +57,7 @@ impl Extended {
             let (digits, _) = split_at_byte(data, b' ')?;
             let record = data.split_off(..usize::try_from(decimal(digits)?).ok()?)?;
             let (key, value) = split_at_byte(record.get(digits.len() + 1..)?.strip_suffix(b"\n")?, b'=')?;
-            match key {
+            match key.trim_ascii_start() {
                 b"path" => overrides.path = name(value),
                 b"linkpath" => overrides.link = name(value),
                 b"size" if value.is_empty() => overrides.size = None,

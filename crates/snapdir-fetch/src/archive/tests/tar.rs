@@ -68,7 +68,7 @@ fn odd_headers_give_the_tree_that_gnu_tar_extracts() {
         member("././@LongLink", b'L', b"t/first\0"),
         member("././@LongLink", b'L', b"t/second\0junk"),
         member("t/short", b'7', b"contiguous"),
-        pax(b'x', &["path=t/by pax", "size=3", "mtime=-5.5", "uid=7", "VENDOR.key=a=b\nc"]),
+        pax(b'x', &[" path=t/by pax", "size=3", "mtime=-5.5", "uid=7", "VENDOR.key=a=b\nc"]),
         posix([header("t/short", b'0', 0), member("", b'0', b"abc").split_off(512)].concat()),
         member("t/twice", b'0', b"old"),
         member("t/twice", b'Q', b"new, and of an unknown type"),
@@ -79,6 +79,23 @@ fn odd_headers_give_the_tree_that_gnu_tar_extracts() {
     shop.write("x.tar", &data);
     shop.run("rm -r t; tar -xpf x.tar");
     assert_eq!(read("x", &data).unwrap(), shop.tree("t"));
+}
+
+#[test]
+fn the_data_that_a_directory_or_a_pax_hard_link_states_may_be_there_or_not() {
+    let mut link = header("link", b'1', 600);
+    link[157] = b'a';
+    let link = [pax(b'x', &["mtime=1"]), posix(link)].concat();
+    let shop = Shop::new(0);
+    for (tool, data) in [("tar", vec![]), ("bsdtar", vec![b'x'; 1024])] {
+        let (first, dir) = (member("a", b'0', &[b'x'; 600]), header("dir/", b'0', 600));
+        let archive = tar(&[first, link.clone(), data.clone(), dir, data, member("dir/last", b'0', b"here")]);
+        shop.write("x.tar", &archive);
+        shop.run(&format!("rm -rf a link dir; {tool} -xpf x.tar; cmp a link"));
+        let mut tree = read("x.tar", &archive).unwrap();
+        assert_eq!(tree.remove("link").unwrap().0, Kind::HardLink(b"a".to_vec()));
+        assert_eq!(tree, shop.tree("a").into_iter().chain(shop.tree("dir")).collect());
+    }
 }
 
 #[test]
