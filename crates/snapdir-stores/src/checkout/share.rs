@@ -59,7 +59,8 @@ pub(super) fn link_or_clone(job: &Job<'_>, work: &Folder, files: &mut Vec<&Entry
     })?;
     if unlinked.get() > 0 {
         let files = count(unlinked.get(), "large file");
-        let why = "a link needs the store's file system and the mode that the store gives its objects";
+        let why =
+            "a link needs the store's file system and its objects' mode, and a file can have only so many";
         job.progress.say(Level::Notice, format_args!("copying {files} instead of linking: {why}"));
     }
     let mut done = done.into_iter();
