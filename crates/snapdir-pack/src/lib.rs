@@ -21,6 +21,9 @@
 //! assert!(there.has_snapshot(&manifest.id())?);
 //! # Ok::<(), snapdir_core::StoreError>(())
 //! ```
+//!
+//! What these pages show is the API. Items that are hidden from them serve snapdir's other crates, and may change in
+//! any release.
 
 mod compress;
 mod decompress;

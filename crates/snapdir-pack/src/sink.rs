@@ -76,6 +76,7 @@ impl<'a> StreamSink<'a> {
 
     /// Commits `manifest`, or without one makes the objects durable. A sink that wraps this one and stages the
     /// manifest elsewhere calls this in place of [`PackSink::finish`].
+    #[doc(hidden)]
     pub fn finish_with(&mut self, manifest: Option<&Manifest>) -> Result<()> {
         let found = manifest.map(Manifest::id);
         if let Some(required) = self.required.filter(|&required| Some(required) != found) {

@@ -34,6 +34,7 @@ pub struct PackWriteReport {
     /// The snapshot whose manifest came last.
     pub manifest: Option<SnapshotId>,
     /// Whether [`PackFormat::Adaptive`] found the link slower than the compressor.
+    #[doc(hidden)]
     pub slow_link: bool,
 }
 
