@@ -6,6 +6,7 @@
 //! assert_eq!(snapdir_util::human_bytes(3 << 19), "1.5 MiB");
 //! ```
 
+pub mod buffer;
 pub mod fs;
 pub mod hash;
 pub mod lines;

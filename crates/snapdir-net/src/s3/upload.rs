@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 use serde::Deserialize;
 use snapdir_util::lock::{self, Mode, Outcome};
-use snapdir_util::{human_bytes, parallel, record};
+use snapdir_util::{buffer, human_bytes, parallel, record};
 
 use super::Bucket;
 use super::source::RESERVED;
@@ -104,9 +104,9 @@ impl Bucket {
         })?;
         let read = |part: u64| {
             let permit = self.parts.take(size);
-            let mut bytes = vec![0; size.min(len - part * size) as usize];
+            let mut bytes = buffer::zeroed(size.min(len - part * size) as usize).map_err(unreadable)?;
             file.read_exact_at(&mut bytes, part * size).map_err(unreadable)?;
-            Ok((Bytes::from(bytes), permit))
+            Ok((Bytes::from_owner(bytes), permit))
         };
         if size == len {
             return read(0).and_then(|(bytes, _permit)| self.put(path, bytes));

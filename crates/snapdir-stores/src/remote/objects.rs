@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use snapdir_core::store::{Verified, Visitor, for_each_piece, object_path};
 use snapdir_core::{ErrorClass, Failure, ObjectId, StoreError};
+use snapdir_util::buffer::{self, Buffer};
 use snapdir_util::parallel::{Budget, Share};
 
 use super::plan::{Joining, LOOSE_HEAD_BYTES, Request, Window};
@@ -38,8 +39,15 @@ impl Memory {
 /// What one request brought.
 struct Part {
     offset: u64,
-    bytes: Vec<u8>,
+    buffer: Buffer,
+    len: usize,
     file_length: Option<u64>,
+}
+
+impl Part {
+    fn bytes(&self) -> &[u8] {
+        &self.buffer[..self.len]
+    }
 }
 
 struct Fetched<'a> {
@@ -129,13 +137,18 @@ impl<'a> Reading<'a> {
             Request::Range(segment, range) => (segment.segment_path(), range.clone()),
             Request::Loose(id) => (object_path(id), 0..LOOSE_HEAD_BYTES),
         };
-        let mut part = Part { offset: range.start, bytes: Vec::new(), file_length: None };
+        let buffer =
+            buffer::zeroed(request.bytes() as usize).map_err(StoreError::io("make room for", &path))?;
+        let mut part = Part { offset: range.start, buffer, len: 0, file_length: None };
         if !range.is_empty() {
             proceed()?;
-            let Some(mut body) = self.files.get(&path, Some(range))? else { return Ok(None) };
+            let Some(body) = self.files.get(&path, Some(range))? else { return Ok(None) };
             part.file_length = body.file_length();
-            part.bytes.reserve_exact(request.bytes().min(part.file_length.unwrap_or(0)) as usize);
-            for_each_piece(&mut body, |piece| proceed().map(|()| part.bytes.extend_from_slice(piece)))?;
+            for_each_piece(&mut body.take(request.bytes()), |piece| {
+                part.buffer[part.len..][..piece.len()].copy_from_slice(piece);
+                part.len += piece.len();
+                proceed()
+            })?;
         }
         Ok(Some(part))
     }
@@ -171,7 +184,7 @@ impl<'a> Reading<'a> {
         visit: &mut Visitor<'_>,
     ) -> Result<bool> {
         let start = (place.offset - part.offset) as usize;
-        let Some(mut bytes) = part.bytes.get(start..start + place.len as usize) else { return Ok(false) };
+        let Some(mut bytes) = part.bytes().get(start..start + place.len as usize) else { return Ok(false) };
         let found = ObjectId::of(bytes);
         if found != *id {
             return if self.is_fresh { Err(self.damaged(id, found)) } else { Ok(false) };
@@ -180,7 +193,7 @@ impl<'a> Reading<'a> {
     }
 
     fn visit_loose(&self, id: &ObjectId, head: &Part, visit: &mut Visitor<'_>) -> Result<bool> {
-        let (path, got) = (object_path(id), head.bytes.len() as u64);
+        let (path, got) = (object_path(id), head.len as u64);
         let len = match head.file_length {
             _ if got < LOOSE_HEAD_BYTES => got,
             Some(len) => len,
@@ -192,7 +205,7 @@ impl<'a> Reading<'a> {
             }
         };
         let visited = tail::read(self.files, &self.memory.tails, id, got..len, |tail| {
-            visit(id, len, &mut Verified::new(head.bytes.as_slice().chain(tail), *id, len))
+            visit(id, len, &mut Verified::new(head.bytes().chain(tail), *id, len))
         });
         match visited {
             Err(StoreError::Integrity { expected, found, .. }) if expected == *id => {
