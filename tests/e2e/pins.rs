@@ -140,13 +140,6 @@ fn the_id_alone_judges_a_source_in_which_a_pattern_no_longer_matches() {
 }
 
 #[test]
-fn a_web_page_in_place_of_a_file_is_warned_of() {
-    let site = Site::of("echo '<!DOCTYPE html><p>Log in' | tee a.csv >a.html; echo '<xml/>' >b.csv");
-    site.sh("snapdir pin a $U/a.csv").ok().says("gave a web page");
-    assert_eq!(site.sh("snapdir fetch -q $U/a.html; snapdir fetch -q $U/b.csv").ok().stderr, "");
-}
-
-#[test]
 fn drift_in_modes_or_the_top_folder_is_named_as_such() {
     let site = pinned();
     let refresh = || site.sh("cd p; snapdir restore --refresh").exits(3);

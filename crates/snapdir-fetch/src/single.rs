@@ -2,15 +2,12 @@
 
 use std::time::SystemTime;
 
-use snapdir_core::{Entry, Failure, Level, Manifest, StoreError};
+use snapdir_core::{Failure, Manifest};
 
 use crate::extract::Extracted;
 use crate::resume::{Finished, Shelf};
 use crate::session::{Session, not_offline};
 use crate::{FetchError, Fetched, Outcome, Reuse, Source};
-
-/// No larger file is looked at to see whether it is a web page.
-const MAX_PAGE_BYTES: u64 = 4 << 20;
 
 impl Session<'_> {
     pub(crate) fn fetch_one(&self, source: &Source) -> Result<Fetched, FetchError> {
@@ -49,33 +46,10 @@ impl Session<'_> {
             self.commit(&*writer, &fetched.manifest)?;
             if source.is_remote() {
                 self.records().save(Shelf::Committed, &key, finished);
-                self.warn_of_page(source, fetched);
             }
         }
         job.forget()?;
         result.map(|(fetched, _)| fetched)
-    }
-
-    /// The link to a folder, a login or a file's preview gives a page, which would pass for the data.
-    fn warn_of_page(&self, source: &Source, fetched: &Fetched) {
-        let is_checked = self.request.id.is_some() || !source.digests.is_empty();
-        let file =
-            fetched.manifest.files().next().filter(|_| fetched.extracted == Some(false) && !is_checked);
-        let may_be_page = |file: &&Entry| {
-            file.size <= MAX_PAGE_BYTES
-                && !String::from_utf8_lossy(file.path.name()).to_lowercase().contains("htm")
-        };
-        let (Some(file), mut start) = (file.filter(may_be_page), Vec::new()) else { return };
-        let _ = self.store.read_objects(&[file.hash], &mut |_, _, body| {
-            body.read_to_end(&mut start).map(drop).map_err(StoreError::io("read", "an object"))
-        });
-        start.truncate(256);
-        start.make_ascii_lowercase();
-        if [&b"<!doctype html"[..], b"<html"].iter().any(|tag| start.trim_ascii_start().starts_with(tag)) {
-            let message =
-                format_args!("{source} gave a web page; if you meant a file on it, use that file's own link");
-            self.progress.say(Level::Warning, message);
-        }
     }
 
     /// What this source gave last time, if that is whole and was checked against the digests that are wanted now.

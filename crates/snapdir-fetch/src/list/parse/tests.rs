@@ -76,7 +76,7 @@ fn a_bad_line_is_refused_with_its_number() {
         ("http://h/a b sha256:$M", "'d3b0"),
         ("http://h/a b sha512:$S$S", "this hash is neither"),
         ("http://h/a b md5:$M c", "'c' follows the path"),
-        ("path\turl", "headings of other columns"),
+        ("path\turl", "these are the headings of other columns"),
         ("<!DOCTYPE html>", "this is a web page"),
     ] {
         let error = parse_list(filled(&format!("# list\r\n\r\n{line}\r\n")).as_bytes()).unwrap_err();
