@@ -90,7 +90,8 @@ fn unpack(fixture: &Path) -> Lab {
     lab
 }
 
-fn assert_store_opens_whole(fixture: &Path) {
+/// Says whether the unfinished fetch went on. A release may drop hints that it cannot read, if it says so.
+fn assert_store_opens_whole(fixture: &Path) -> bool {
     let lab = unpack(fixture);
     let here = &lab.here;
     here.sh("ls store/.packs/*.pack store/.objects/*/*/*/*; snapdir verify").ok();
@@ -106,14 +107,16 @@ fn assert_store_opens_whole(fixture: &Path) {
 
     // However old the unfinished fetch has become, this keeps it.
     here.run(&["gc", "--older-than", "9999w"]).ok().says("of unfinished work");
-    let resumed = lab.sh("snapdir fetch $U/big.tar -o big --json").ok().json();
-    assert_eq!(resumed["outcome"], "resumed");
-    assert!(lab.proxy.bytes_sent() < CUT as u64, "{} bytes were sent", lab.proxy.bytes_sent());
+    let fetch = lab.sh("snapdir fetch $U/big.tar -o big --json").ok();
+    let resumed = lab.proxy.bytes_sent() < CUT as u64;
+    let fetch = if resumed { fetch } else { fetch.says(r#"{"message":"#) };
+    assert_eq!(fetch.json()["outcome"], if resumed { "resumed" } else { "downloaded" });
     here.assert_same_tree("want/big", "big/big");
     assert_eq!(lab.sh("snapdir fetch $U/v2.tar.gz --json").ok().json()["outcome"], "unchanged");
 
     here.sh("snapdir rm v1; snapdir gc --older-than 0; snapdir verify; snapdir checkout latest v2").ok();
     here.assert_same_tree("want/v2", "v2/v2");
+    resumed
 }
 
 fn assert_lock_file_opens_whole(fixture: &Path) {
@@ -139,8 +142,10 @@ fn released() -> Vec<PathBuf> {
 }
 
 #[test]
-fn the_store_of_every_release_opens_whole_and_its_unfinished_fetch_goes_on() {
-    released().iter().for_each(|fixture| assert_store_opens_whole(fixture));
+fn the_store_of_every_release_opens_whole_and_its_unfinished_fetch_ends() {
+    for fixture in released() {
+        assert_store_opens_whole(&fixture);
+    }
 }
 
 #[test]
@@ -152,7 +157,7 @@ fn the_lock_file_of_every_release_restores_from_its_store_and_from_its_sources()
 fn this_version_writes_a_fixture_that_opens_whole() {
     let lab = Lab::new();
     let fixture = write(&lab);
-    assert_store_opens_whole(&fixture);
+    assert!(assert_store_opens_whole(&fixture), "the fetch started again");
     assert_lock_file_opens_whole(&fixture);
     if std::env::var_os("SNAPDIR_KEEP_FIXTURE").is_some() {
         lab.sh(&format!(
