@@ -116,12 +116,10 @@ impl Job<'_> {
             self.notice("what was staged of a large file is gone or damaged; that file starts over");
         }
         let (files, bytes) = restored.done;
-        self.notice(format_args!(
-            "resuming {} after {} and {}",
-            self.source,
-            count(files, "file"),
-            human_bytes(bytes)
-        ));
+        // Downloaded bytes may have been kept although nothing was extracted yet.
+        let after = (restored.done != (0, 0))
+            .then(|| format!(" after {} and {}", count(files, "file"), human_bytes(bytes)));
+        self.notice(format_args!("resuming {}{}", self.source, after.unwrap_or_default()));
         Ok(Some(restored))
     }
 

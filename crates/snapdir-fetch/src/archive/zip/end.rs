@@ -124,7 +124,7 @@ fn read_directory(
         disk_starts.get(end.directory_disk as usize).ok_or_else(invalid)? + end.offset
     } else if end.directory_disk <= end.last_disk && end.count > 0 && ends_file {
         let (parts, given) = (u64::from(end.last_disk) + 1, parts.len().max(1));
-        return Err(needs_parts(format!("this zip is split into {parts} parts, and {given} were given")));
+        return Err(needs_parts(format!("this zip is split into {parts} parts, not the {given} given")));
     } else {
         return Err(invalid());
     };
