@@ -60,6 +60,17 @@ fn only_the_wanted_members_of_a_zip_and_folders_of_a_7z_are_downloaded() {
 }
 
 #[test]
+fn directories_of_a_zip_that_are_left_out_cost_no_request_and_parents_keep_their_modes() {
+    let sandbox = Sandbox::new();
+    (0..100).for_each(|n| sandbox.write(&format!("t/{n}/data"), noise(n, 100 << 10)));
+    sandbox.sh("chmod -R u=rwX,go= t; zip -r0 x t").ok();
+    let server = Server::serving(&Content::new(sandbox.read("x.zip")));
+    let args = format!("{} --include t/50/data", server.url("/x.zip"));
+    assert_fetches(&sandbox, &args, "mkdir -m700 t; cp -a ../t/50 t");
+    assert!(server.requests().len() < 10, "{} requests", server.requests().len());
+}
+
+#[test]
 fn patterns_are_read_as_git_reads_them_but_for_braces() {
     let sandbox = Sandbox::new();
     sandbox

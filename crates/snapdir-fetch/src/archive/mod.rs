@@ -63,7 +63,8 @@ pub(crate) struct Options {
     /// The path of a 7z member that has none.
     pub(crate) default_name: Vec<u8>,
     pub(crate) limits: Limits,
-    /// Members of a zip or 7z that this refuses are left out of the units.
+    /// Members of a zip or 7z that this refuses are not read. Files are left out of the units; directories come
+    /// from the index alone, since they may hold something that is wanted.
     pub(crate) wanted: Option<Wanted>,
     /// Threads that may decode one stream.
     pub(crate) jobs: usize,

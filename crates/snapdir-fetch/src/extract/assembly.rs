@@ -47,8 +47,13 @@ impl Selection {
         // Stripped files are few, and keeping them spares a second pass should a hard link point to one.
         self.patterns.is_empty()
             || self.everything
-            || !matches!(self.placement.place(path.as_bytes()), Ok(Some(placed)) if !self.patterns.keeps(&placed, false))
+            || !self.leaves_out(path, false)
             || !self.linked.is_empty() && self.linked.contains(&placeholder(path.as_bytes()))
+    }
+
+    /// Whether the patterns do not keep `path` on its own account.
+    pub(crate) fn leaves_out(&self, path: &TreePath, is_dir: bool) -> bool {
+        matches!(self.placement.place(path.as_bytes()), Ok(Some(placed)) if !self.patterns.keeps(&placed, is_dir))
     }
 }
 

@@ -209,9 +209,15 @@ impl Job<'_> {
         if has_index(layout) && !self.patterns.is_empty() {
             let (selection, left_out) = (selection.clone(), left_out.clone());
             options.wanted = Some(Arc::new(move |raw, is_dir| {
-                let unwanted = TreePath::new(raw).ok().filter(|path| !is_dir && !selection.wants(path));
-                let event = unwanted.as_ref().map(TreePath::as_bytes).map(Event::left_out);
-                event.inspect(|event| event.encode(&mut left_out.lock())).is_none()
+                let Ok(path) = TreePath::new(raw) else { return true };
+                if is_dir {
+                    return !selection.leaves_out(&path, true);
+                }
+                let is_wanted = selection.wants(&path);
+                if !is_wanted {
+                    Event::left_out(path.as_bytes()).encode(&mut left_out.lock());
+                }
+                is_wanted
             }));
         }
         let archive = archive::open(layout, reading.clone(), &options)?;
@@ -335,7 +341,10 @@ impl Job<'_> {
             let start = wanted.first().map_or(len, |range| range.start).min(checkpoint.digester.offset);
             wanted = Vec::from([Range { start, end: len }]);
         }
-        if checkpoint.digester.is_active() || self.patterns.is_empty() || !reading.seekable {
+        let is_whole = checkpoint.digester.is_active() || self.patterns.is_empty() || !reading.seekable;
+        // The index lies outside the units, and may be larger than a subset.
+        let index = if is_whole { 0 } else { self.progress.transferred.get().min(len.saturating_sub(total)) };
+        if is_whole {
             total = len;
         }
         let left = wanted.iter().map(|range| range.end - range.start).fold(0, u64::saturating_add);
@@ -348,7 +357,7 @@ impl Job<'_> {
         if !self.request.is_list {
             let (resumed, known) = (checkpoint.sequence > 0 || reading.held > 0, reading.len_is_declared());
             let skipped = if known { total.saturating_sub(left) } else { checkpoint.source_offset };
-            self.progress.transfer_total.set(if known { total } else { 0 });
+            self.progress.transfer_total.set(if known { total.saturating_add(index) } else { 0 });
             self.progress.resumed.set(if resumed {
                 skipped.saturating_add(reading.held).min(total)
             } else {

@@ -84,7 +84,7 @@ fn units(header: &sevenz_rust2::Archive, span: &Range<u64>, options: &Options) -
         let path = path(file, options);
         options.limits.check_path(&path)?;
         let is_replaced = without_data.get(file.name()).is_some_and(|&later| later > index);
-        if file.is_anti_item || is_replaced || !options.wants(&path, file.is_directory) {
+        if file.is_anti_item || is_replaced || !(file.is_directory || options.wants(&path, false)) {
             continue;
         }
         total = total.saturating_add(file.size);

@@ -146,11 +146,16 @@ fn a_split_zip_needs_all_its_parts() {
 #[test]
 fn unwanted_members_are_never_read() {
     let shop = Shop::new(2_000_000);
+    let directories_and = |path: &str| {
+        let mut tree = shop.tree("t");
+        tree.retain(|name, (kind, ..)| name == path || *kind == Kind::Dir);
+        tree
+    };
     for (layout, script) in [(Layout::Zip, "zip -1ry out t"), (Layout::SevenZ, "7z a -mx1 -ms=off out.7z t")]
     {
         let input = Arc::new(Memory::new(&shop.make(script)));
         let options = Options { wanted: Some(Arc::new(|path, _| path == b"t/noise")), ..Options::default() };
-        assert_eq!(read_as(layout, input.clone(), &options).unwrap(), shop.tree("t/noise"));
+        assert_eq!(read_as(layout, input.clone(), &options).unwrap(), directories_and("t/noise"));
         assert!(
             input.reads.lock().iter().map(|read| read.end - read.start).sum::<u64>() < 600_000,
             "{script}"
@@ -161,7 +166,7 @@ fn unwanted_members_are_never_read() {
             Options { wanted: Some(Arc::new(move |name, _| name == path.as_bytes())), ..Options::default() };
         assert_eq!(
             read_with("x", Memory::new(&shop.make("7z a -mx1 out.7z t")), &options).unwrap(),
-            shop.tree(path)
+            directories_and(path)
         );
     }
 }

@@ -29,7 +29,7 @@ const AES_METHOD: u16 = 99;
 pub(super) struct Entry {
     /// Of the local header.
     pub(super) offset: u64,
-    /// The member lies before this offset.
+    /// What is read of the member lies before this offset.
     pub(super) end: u64,
     pub(super) stored: u64,
     pub(super) size: u64,
@@ -41,8 +41,10 @@ pub(super) struct Entry {
     pub(super) crc: u32,
     pub(super) mode: u16,
     pub(super) file_type: FileType,
-    /// `None` if the member is not wanted.
+    /// `None` if the member is left out.
     pub(super) method: Option<Method>,
+    /// A directory that is not wanted is listed, but not even its local header is read.
+    pub(super) is_wanted: bool,
 }
 
 #[derive(Default)]
@@ -108,8 +110,8 @@ impl Entries {
         let is_wanted = options.wants(&name, file_type == FileType::Dir);
         let unsupported = |what: String| ArchiveError::Unsupported(format!("{what} (in {})", escape(&name)));
         let method = match record.method {
-            _ if !is_wanted => None,
             _ if file_type == FileType::Dir => Some(Method::Stored),
+            _ if !is_wanted => None,
             AES_METHOD => return Err(unsupported("AES encryption".into())),
             _ if record.flags & ENCRYPTED != 0 => return Err(unsupported("zip encryption".into())),
             // Some writers name a method for an empty file, and then write nothing.
@@ -133,6 +135,7 @@ impl Entries {
             mode,
             file_type,
             method,
+            is_wanted,
         });
         self.names.extend_from_slice(&name);
         Ok(())
@@ -156,7 +159,7 @@ impl Entries {
             if data_end.saturating_add(LOCAL_LEN) > next {
                 return Err(overlap().in_member(self.name(entry)));
             }
-            entry.end = next.min(data_end + MAX_OVERHEAD);
+            entry.end = if entry.is_wanted { next.min(data_end + MAX_OVERHEAD) } else { entry.offset };
             next = entry.offset;
         }
         list.retain(|entry| entry.method.is_some());

@@ -118,7 +118,7 @@ impl ZipMembers {
     }
 
     fn member(&mut self, entry: &Entry) -> Result<Member> {
-        let start = self.read_local_header(entry)?;
+        let start = if entry.is_wanted { self.read_local_header(entry)? } else { entry.offset };
         let mut target = Vec::new();
         if entry.file_type != FileType::Dir {
             let mut open = self.begin(entry, Place::start(start), start + entry.stored, 0)?;
