@@ -33,7 +33,8 @@ MAX_RATE_ERROR = 0.05
 class Form:
     # Writes the file "$to" from inside the tree, whose tar is "$tar".
     recipe: str
-    has_restart_points: bool = True
+    # The largest share of it that has no restart point, and so is kept whole in scratch space.
+    unbroken: float = 0
 
 
 FORMS = {
@@ -44,9 +45,9 @@ FORMS = {
     "tar.bz2": Form('bzip2 -1 <"$tar" >"$to"'),
     "tar.xz": Form('xz -0 -T0 --block-size 24MiB <"$tar" >"$to"'),
     "frames.tar.zst": Form('pzstd -q -1 <"$tar" >"$to"'),
-    "tar.zst": Form('zstd -q -1 <"$tar" >"$to"', has_restart_points=False),
+    "tar.zst": Form('zstd -q -1 <"$tar" >"$to"', unbroken=1),
     "zip": Form('zip -1qr "$to" .'),
-    "7z": Form('7z a -mx1 -ms=64m "$to" .'),
+    "7z": Form('7z a -mx1 -ms=64m "$to" .', unbroken=0.5),
 }
 
 
@@ -161,7 +162,7 @@ class Bench:
         return figure if is_met else f"{figure} (missed)"
 
     def _scratch(self, form: str, trial: Trial) -> str:
-        is_met = trial.peak_scratch < MAX_SCRATCH_BYTES or not FORMS[form].has_restart_points
+        is_met = trial.peak_scratch < MAX_SCRATCH_BYTES + FORMS[form].unbroken * trial.size
         return self._judged(f"{trial.peak_scratch / MIB:.0f} MiB", is_met, f"scratch space of {form}")
 
     def kills(self) -> Iterator[list[str]]:
