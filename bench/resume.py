@@ -38,7 +38,8 @@ class Form:
 
 
 FORMS = {
-    "plain": Form('ln "$tar" "$to"'),
+    # Without the first line, its bytes would be recognised as a tar.
+    "plain": Form('echo plain | cat - "$tar" >"$to"'),
     "tar": Form('tar -cf "$to" --sort=name .'),
     "tar.gz": Form('pigz -1 <"$tar" >"$to"'),
     "tar.lz4": Form('lz4 -q <"$tar" >"$to"'),
