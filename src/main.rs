@@ -33,6 +33,7 @@ fn main() -> ExitCode {
         Err(code) => return code.into(),
     };
     snapdir_util::os::raise_open_file_limit();
+    snapdir_util::os::limit_allocator_arenas();
     let ctx = Context::new(cli.global);
     exit::stop_on_signals(&ctx);
     let outcome = cli.command.run(&ctx);

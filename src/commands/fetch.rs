@@ -1,11 +1,13 @@
 //! `snapdir fetch`
 
+use std::sync::Arc;
+
 use serde::Serialize;
-use snapdir_core::SnapshotId;
-use snapdir_fetch::Outcome;
+use snapdir_core::{Diagnose, SnapshotId};
+use snapdir_fetch::{Outcome, Preview};
 
 use crate::context::Snapshot;
-use crate::flags::{Force, OutputFlags, RunFlags, ShapeFlags, SourceFlags, TagFlags};
+use crate::flags::{Force, OutputFlags, RunFlags, ShapeFlags, SourceFlags, TagFlags, show_checkout};
 use crate::{Context, Result};
 
 /// Download an archive or files straight into the store; run it again to resume
@@ -56,7 +58,16 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let store = ctx.store()?;
     args.tag.check(&*store, args.id, args.force)?;
 
-    let fetched = args.run.fetch(ctx, &request, &*store, &client)?;
+    let head_start = args.output.head_start(ctx, args.force)?;
+    let preview = head_start
+        .clone()
+        .map(|tree| Preview(Arc::new(move |path, mode, file| tree.offer(path, mode, file))));
+    let fetch = || -> Result<_> {
+        let fetched = args.run.fetch(ctx, &request, &*store, &client, preview)?;
+        args.tag.apply(&*store, &fetched.manifest.id(), args.force).map(|()| fetched)
+    };
+    let fetched =
+        fetch().inspect_err(|error| head_start.iter().for_each(|tree| tree.abandon(error.class())))?;
     let (manifest, downloaded) = (&fetched.manifest, ctx.progress.transferred.get());
     let outcome = match fetched.outcome {
         Outcome::Resumed => "resumed",
@@ -67,8 +78,10 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     if fetched.outcome == Outcome::Unchanged {
         ctx.notice("unchanged since the last fetch; --refresh downloads it again");
     }
-    args.tag.apply(&*store, &manifest.id(), args.force)?;
-    args.output.apply(ctx, &*store, manifest, args.force)?;
+    match head_start.zip(args.output.output.as_ref()) {
+        Some((tree, dir)) => _ = show_checkout(ctx, dir, || tree.finish(&*store, manifest, &ctx.progress))?,
+        None => args.output.apply(ctx, &*store, manifest, args.force)?,
+    }
     let report = Report { snapshot: Snapshot::of(manifest), outcome, downloaded };
     ctx.print(&report, |out| writeln!(out, "{}", manifest.id()))
 }

@@ -1,9 +1,10 @@
 //! Checking a snapshot out, for `checkout` and for every command that has `-o DIR`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use snapdir_core::{Level, Manifest, StreamStore};
-use snapdir_stores::{CheckoutOptions, CheckoutReport};
+use snapdir_core::{Level, Manifest, StoreError, StreamStore};
+use snapdir_stores::{CheckoutOptions, CheckoutReport, HeadStart};
 use snapdir_util::{count, escape_path};
 
 use super::Force;
@@ -52,6 +53,12 @@ impl OutputFlags {
         Ok(snapdir_stores::preflight(dir, &self.checkout.options(ctx, Force::default())?)?)
     }
 
+    /// Begins the checkout before its snapshot is known, where that can be done.
+    pub(crate) fn head_start(&self, ctx: &Context, force: Force) -> Result<Option<Arc<HeadStart>>> {
+        let Some(dir) = &self.output else { return Ok(None) };
+        Ok(HeadStart::begin(dir, &self.checkout.options(ctx, force)?, &ctx.progress)?.map(Arc::new))
+    }
+
     /// Checks out, if a directory was given.
     pub(crate) fn apply(
         &self,
@@ -73,8 +80,16 @@ pub(crate) fn check_out(
     dir: &Path,
     options: &CheckoutOptions,
 ) -> Result<CheckoutReport> {
+    show_checkout(ctx, dir, || snapdir_stores::checkout(store, manifest, dir, options, &ctx.progress))
+}
+
+pub(crate) fn show_checkout(
+    ctx: &Context,
+    dir: &Path,
+    work: impl FnOnce() -> std::result::Result<CheckoutReport, StoreError>,
+) -> Result<CheckoutReport> {
     let shown = ctx.show(Activity::Local("checked out"));
-    let report = snapdir_stores::checkout(store, manifest, dir, options, &ctx.progress)?;
+    let report = work()?;
     drop(shown);
     let CheckoutReport { written, cloned, linked, removed, .. } = report;
     let dir = escape_path(dir);

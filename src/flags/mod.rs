@@ -8,7 +8,7 @@ mod subset;
 mod tag;
 mod transfer;
 
-pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out};
+pub(crate) use checkout::{CheckoutFlags, OutputFlags, check_out, show_checkout};
 pub(crate) use fetch::{RunFlags, ShapeFlags, SourceFlags};
 pub(crate) use net::NetFlags;
 pub(crate) use scan::{ScanFlags, locate};

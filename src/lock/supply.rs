@@ -212,6 +212,6 @@ impl<'a> Supplier<'a> {
             Some(client) => client,
             None => self.client.insert(self.net.client(self.ctx, &self.chosen)?),
         };
-        self.run.fetch(self.ctx, request, self.store, client)
+        self.run.fetch(self.ctx, request, self.store, client, None)
     }
 }

@@ -17,6 +17,7 @@ mod export;
 mod fetch;
 mod fetch_crash;
 mod fetch_download;
+mod fetch_output;
 mod fetch_resume;
 mod fetch_servers;
 mod file_systems;

@@ -39,6 +39,8 @@ pub use archive::{Limits, ZipEncoding};
 pub use error::FetchError;
 pub use format::Format;
 pub use list::{Checksums, parse_list, parse_parts};
+#[doc(hidden)]
+pub use request::Preview;
 pub use request::{Options, Request, Reuse, Shape, Source};
 pub use session::{Fetched, Outcome, fetch};
 pub use source::{Digests, Origin};

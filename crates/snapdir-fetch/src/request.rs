@@ -1,9 +1,10 @@
 //! What to fetch, which decides the ID, and how to go about it, which does not.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use snapdir_core::{SnapshotId, TreePath};
+use snapdir_core::{Hashed, SnapshotId, TreePath};
 use snapdir_net::Url;
 
 use crate::{Digests, Format, Limits, Origin, ZipEncoding};
@@ -133,6 +134,21 @@ pub struct Options {
     pub reuse: Reuse,
     /// What an archive may ask for.
     pub limits: Limits,
+    #[doc(hidden)]
+    pub preview: Option<Preview>,
+}
+
+/// Is shown the path, mode and content of small files as they pass. It may miss any, and may be shown one that a
+/// later member replaces.
+#[derive(Clone)]
+pub struct Preview(pub Arc<Show>);
+
+type Show = dyn Fn(TreePath, u32, &Hashed<'_>) + Send + Sync;
+
+impl std::fmt::Debug for Preview {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Preview")
+    }
 }
 
 impl Default for Options {
@@ -148,6 +164,7 @@ impl Default for Options {
             restart: false,
             reuse: Reuse::default(),
             limits: Limits::default(),
+            preview: None,
         }
     }
 }

@@ -43,6 +43,8 @@ mod ssh;
 mod upkeep;
 mod web;
 
+#[doc(hidden)]
+pub use checkout::HeadStart;
 pub use checkout::{CheckoutOptions, CheckoutReport, Difference, Mismatch, checkout, compare, preflight};
 pub use copy::{CopyOptions, CopyReport, copy_snapshot};
 pub use file::FileStore;

@@ -114,6 +114,16 @@ pub fn raise_open_file_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
+/// Gives the allocator one arena for each core. Each keeps the most that it ever held, and glibc would make eight.
+pub fn limit_allocator_arenas() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if let Ok(arenas) = crate::parallel::cores().try_into() {
+        // SAFETY: the call takes only integers, and locks what it changes.
+        #[allow(unsafe_code)]
+        let _ = unsafe { libc::mallopt(libc::M_ARENA_MAX, arenas) };
+    }
+}
+
 /// Enlarges a pipe's buffer, so that its two ends wake each other less often. Only an attempt.
 pub fn widen_pipe(pipe: impl std::os::fd::AsFd) {
     #[cfg(target_os = "linux")]

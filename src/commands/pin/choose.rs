@@ -90,7 +90,7 @@ impl Choice<'_> {
                 dropped.join(", ")
             ));
         }
-        match (args.run.fetch(ctx, &request, self.store, &client), self.fixed()) {
+        match (args.run.fetch(ctx, &request, self.store, &client, None), self.fixed()) {
             (Ok(fetched), Some(fixed)) => Ok((fetched.manifest, fixed.recipe())),
             (Ok(fetched), None) => Ok((fetched.manifest.clone(), recipe.settled(&fetched))),
             (Err(FetchError::WrongId { found, .. }), Some(fixed)) => {

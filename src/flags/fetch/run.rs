@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use snapdir_core::StreamStore;
-use snapdir_fetch::{FetchError, Fetched, Options, Request, Reuse};
+use snapdir_fetch::{FetchError, Fetched, Options, Preview, Request, Reuse};
 use snapdir_net::Client;
 
 use super::limits::LimitFlags;
@@ -77,8 +77,11 @@ impl RunFlags {
         request: &Request,
         store: &dyn StreamStore,
         client: &Client,
+        preview: Option<Preview>,
     ) -> Result<Fetched, FetchError> {
+        let mut options = self.options(ctx);
+        options.preview = preview;
         let _shown = ctx.show(Activity::Fetch);
-        snapdir_fetch::fetch(request, store, client, &self.options(ctx), &ctx.progress)
+        snapdir_fetch::fetch(request, store, client, &options, &ctx.progress)
     }
 }

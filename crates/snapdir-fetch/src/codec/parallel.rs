@@ -16,9 +16,9 @@ use super::{Event, Piece, Pieces, Pool};
 use crate::archive::{ArchiveError, Cancelled, Options, Result};
 use crate::input::{Cursor, Input, at_most};
 
-/// Compressed bytes that may wait for a worker.
-const INPUT_BUDGET: usize = 16 << 20;
-/// Decoded bytes that may wait for the reader, for each worker up to three: one block of `xz -T`.
+/// Compressed bytes that may wait, for each worker up to four.
+const INPUT_BUDGET: usize = 4 << 20;
+/// Decoded bytes that may wait for the reader, for each worker from the second to the fourth: one block of `xz -T`.
 const OUTPUT_BUDGET: usize = 24 << 20;
 /// What a feed costs besides its bytes, so that tiny ones are bounded too.
 const FEED_OVERHEAD: usize = 256;
@@ -104,7 +104,7 @@ impl Shared {
                 };
                 let (cost, mut feed) = (feed_cost(&feed), Some(feed));
                 self.when(|state| {
-                    (state.input_bytes < INPUT_BUDGET).then_some(())?;
+                    (state.input_bytes < INPUT_BUDGET * self.workers.min(4)).then_some(())?;
                     state.input_bytes += cost;
                     state.job(number).map(|job| job.input.extend(feed.take()))
                 })?;
@@ -155,7 +155,8 @@ impl Shared {
     fn has_room(&self, state: &State, number: u64) -> bool {
         let oldest_runs_low = state.jobs.front().is_some_and(|job| job.output.len() < QUEUE_LEN);
         // A stream that is one frame gains nothing from running far ahead.
-        let in_budget = state.jobs.len() > 1 && state.output_bytes < OUTPUT_BUDGET * self.workers.min(3);
+        let in_budget =
+            state.jobs.len() > 1 && state.output_bytes < OUTPUT_BUDGET * (self.workers.min(4) - 1);
         in_budget || (number == state.first && oldest_runs_low)
     }
 }

@@ -43,6 +43,14 @@ pub(crate) struct Selection {
 }
 
 impl Selection {
+    /// The path and mode that a file has in the tree, if it is there.
+    pub(super) fn in_tree(&self, path: &TreePath, mode: u32) -> Option<(TreePath, u32)> {
+        let path = self.placement.place(path.as_bytes()).ok()??;
+        let mode =
+            if self.placement.normalize_modes { normalized_mode(Kind::File, mode) } else { mode & 0o7777 };
+        (self.patterns.is_empty() || self.patterns.keeps(&path, false)).then_some((path, mode))
+    }
+
     pub(crate) fn wants(&self, path: &TreePath) -> bool {
         // Stripped files are few, and keeping them spares a second pass should a hard link point to one.
         self.patterns.is_empty()

@@ -9,12 +9,12 @@ use snapdir_util::escape;
 
 use super::assembly::Selection;
 use super::event::{Event, What, placeholder};
-use crate::Limits;
 use crate::archive::{Archive, Chunk, Kind, Member, Members};
 use crate::error::{Result, Stop};
 use crate::input::Input;
 use crate::resume::{Content, InFlight, Ledger, Point, Post, Resumption, Workspace};
 use crate::source::Reading;
+use crate::{Limits, Preview};
 
 /// A member up to this size is hashed in memory. A larger one is staged, and can be resumed in the middle.
 const SMALL_BYTES: u64 = 1 << 20;
@@ -32,6 +32,7 @@ pub(super) struct Shared<'a> {
     pub selection: &'a Selection,
     pub limits: &'a Limits,
     pub progress: &'a Progress,
+    pub preview: Option<&'a Preview>,
     /// The path of the one member of a layout that names none.
     pub name: Option<&'a [u8]>,
     pub tally: Tally,
@@ -129,7 +130,9 @@ impl<'a, 'b> Unit<'a, 'b> {
                 let reason = "it is a symlink whose target is empty or holds a NUL byte";
                 return Err(snapdir_core::TreeError::BadPath { path: path.to_string(), reason }.into());
             }
-            Kind::Symlink(target) => self.put(target).map(|(id, size)| What::Symlink(id, size))?,
+            Kind::Symlink(target) => {
+                self.put(&Hashed::new(target)).map(|(id, size)| What::Symlink(id, size))?
+            }
             Kind::File if !selection.wants(&path) => {
                 self.done(path.as_bytes(), member.mode, What::File(placeholder(path.as_bytes()), 0));
                 return self.pass_over();
@@ -158,10 +161,9 @@ impl<'a, 'b> Unit<'a, 'b> {
         Ok(())
     }
 
-    fn put(&self, bytes: &[u8]) -> Result<(ObjectId, u64)> {
-        let object = Hashed::new(bytes);
-        self.shared.writer.put_hashed(&object)?;
-        Ok((object.id(), bytes.len() as u64))
+    fn put(&self, object: &Hashed<'_>) -> Result<(ObjectId, u64)> {
+        self.shared.writer.put_hashed(object)?;
+        Ok((object.id(), object.bytes().len() as u64))
     }
 
     fn stage(&self) -> Result<Box<dyn Staging + 'a>> {
@@ -203,7 +205,13 @@ impl<'a, 'b> Unit<'a, 'b> {
                 Chunk::Hole(len) => self.buffer.resize((held + len) as usize, 0),
             }
         }
-        self.put(if first.is_empty() { self.buffer } else { &first })
+        let object = Hashed::new(if first.is_empty() { self.buffer } else { &first });
+        if let Some(Preview(show)) = self.shared.preview
+            && let Some((path, mode)) = self.shared.selection.in_tree(path, member.mode)
+        {
+            show(path, mode, &object);
+        }
+        self.put(&object)
     }
 
     /// Stages the rest of a large member. `first_marked` is the first checkpoint that holds a mark of it.

@@ -25,7 +25,8 @@ pub(super) struct Abilities {
 }
 
 impl Abilities {
-    fn probe(work: &Folder) -> io::Result<Self> {
+    pub(super) fn probe(work: &Folder) -> io::Result<Self> {
+        work.open_up()?;
         let name = format!("{TEMP_PREFIX}{}", unique_name());
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = std::fs::File::from(rustix::fs::openat(&work.file, &name, flags, mode(0o777))?);
@@ -64,13 +65,12 @@ pub(super) fn refusal(entry: &Entry, error: &io::Error) -> Option<String> {
 /// Fills `work` with `entries`, which are in manifest order and have their parents among them. Directories are left
 /// open to their owner, and nothing is synced.
 pub(super) fn build(job: &Job<'_>, work: &Folder, entries: &[&Entry]) -> Result<(CheckoutReport, Abilities)> {
-    let abilities =
-        work.open_up().and_then(|()| Abilities::probe(work)).map_err(StoreError::io("write to", job.dir))?;
+    let abilities = Abilities::probe(work).map_err(StoreError::io("write to", job.dir))?;
     if !abilities.has_modes {
         let shown = escape_path(job.dir);
         job.progress.say(Level::Warning, format_args!("the file system of {shown} keeps no permission bits"));
     }
-    let todo = take_stock(job, work, entries, abilities)?;
+    let (todo, ahead) = take_stock(job, work, entries, abilities)?;
     let (mut cursor, mut files, mut refused) = (work.cursor(), Vec::new(), Vec::new());
     let mut left_out: Option<&TreePath> = None;
     for entry in todo {
@@ -85,21 +85,24 @@ pub(super) fn build(job: &Job<'_>, work: &Folder, entries: &[&Entry]) -> Result<
             job.progress.check()?;
         }
     }
-    let report = content::write(job, work, abilities, files, &mut refused)?;
+    let mut report = content::write(job, work, abilities, files, &mut refused)?;
+    report.written += ahead;
     if refused.is_empty() {
         refused = renamed_silently(work, entries)?;
     }
     if refused.is_empty() { Ok((report, abilities)) } else { Err(job.cannot_hold(refused)) }
 }
 
-/// Removes what is wrong in `work`, and gives the entries that are still to be made.
+/// Removes what is wrong in `work`, and gives the entries that are still to be made, and how many files had a head
+/// start.
 fn take_stock<'e>(
     job: &Job<'_>,
     work: &Folder,
     entries: &[&'e Entry],
     abilities: Abilities,
-) -> Result<Vec<&'e Entry>> {
+) -> Result<(Vec<&'e Entry>, u64)> {
     let mut survey = Survey::take(work, Scope { unlock: OWNER_ALL, skip: None }, job.progress)?;
+    let ahead = survey.vouch(entries, |entry| job.written.has(entry));
     let deltas = survey.against(entries, Some(job.options.keep_setuid), job.options.jobs, job.progress)?;
     let (mut cursor, mut todo) = (work.cursor(), Vec::new());
     for delta in deltas.into_iter().rev() {
@@ -120,15 +123,15 @@ fn take_stock<'e>(
     }
     todo.reverse();
     let files = |entries: &[&Entry]| entries.iter().filter(|entry| !entry.is_dir()).count() as u64;
-    let kept = files(entries) - files(&todo);
+    let kept = (files(entries) - files(&todo)).saturating_sub(ahead);
     if kept > 0 {
         job.progress
             .say(Level::Notice, format_args!("going on from {} written earlier", count(kept, "file")));
     }
-    Ok(todo)
+    Ok((todo, ahead))
 }
 
-fn make_dir(cursor: &mut Cursor<'_>, path: &TreePath, abilities: Abilities) -> io::Result<()> {
+pub(super) fn make_dir(cursor: &mut Cursor<'_>, path: &TreePath, abilities: Abilities) -> io::Result<()> {
     let parent = cursor.parent(path)?;
     rustix::fs::mkdirat(parent, path.name(), mode(OWNER_ALL))?;
     if abilities.needs_chmod(OWNER_ALL) { cursor::unlock(parent, path.name(), 0) } else { Ok(()) }

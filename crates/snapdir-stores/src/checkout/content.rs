@@ -8,7 +8,6 @@ use std::os::unix::fs::MetadataExt;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use rustix::fs::OFlags;
 use rustix::io::Errno;
 use snapdir_core::store::{Verified, for_each_piece};
 use snapdir_core::{Entry, ErrorClass, Failure, Kind, ObjectId, StoreError};
@@ -17,15 +16,16 @@ use snapdir_util::{escape_path, human_bytes, os, parallel};
 
 use super::build::{self, Abilities};
 use super::cursor::{Cursor, Folder, mode};
+use super::write_back::WriteBack;
 use super::{CheckoutReport, Job, Result, share};
 
 /// Objects up to this size are verified in memory before their files are made.
-const SMALL_BYTES: u64 = 256 << 10;
+pub(super) const SMALL_BYTES: u64 = 256 << 10;
 /// A smaller file is not worth a hole.
 const HOLE_BYTES: usize = 64 << 10;
 const WRITEBACK_BYTES: u64 = 8 << 20;
 /// Creating a file takes about as long as writing this much.
-const FILE_COST: u64 = 16 << 10;
+pub(super) const FILE_COST: u64 = 16 << 10;
 /// A remote store makes a request for each batch, so none is tiny.
 const BATCH_COSTS: std::ops::RangeInclusive<u64> = 4 << 20..=256 << 20;
 
@@ -98,11 +98,12 @@ pub(super) fn write(
     check_space(job, work, &files)?;
     let (holders, mut ids) = Holders::new(files);
     job.store.sort_for_reading(&mut ids)?;
-    let refused = Mutex::new(refused);
+    let (refused, write_back) = (Mutex::new(refused), WriteBack::of(work));
     let batches = holders.batches(&ids, job.options.jobs);
     parallel::try_for_each(job.options.jobs, batches.into_iter(), |buffer: &mut Vec<u8>, batch| {
         let mut writer = Writer { job, work, abilities, cursor: work.cursor(), refused: &refused };
         job.store.read_objects(batch, &mut |id, len, body| {
+            write_back.wrote(len.min(WRITEBACK_BYTES));
             if len <= SMALL_BYTES {
                 with_bytes(body, len, buffer, |bytes| holders.of(id).try_for_each(|e| writer.small(e, bytes)))
             } else {
@@ -171,9 +172,7 @@ impl Writer<'_, '_> {
         if entry.kind == Kind::Symlink {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let dir = self.cursor.parent(&entry.path)?;
-        Ok(rustix::fs::openat(dir, entry.path.name(), flags, mode(entry.mode & 0o777))?.into())
+        self.cursor.create(&entry.path, entry.mode)
     }
 
     /// Comes last, since a write would clear a setuid bit.

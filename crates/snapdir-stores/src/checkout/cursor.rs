@@ -171,6 +171,12 @@ impl Cursor<'_> {
         self.enter(parent_of(path))
     }
 
+    /// Creates a file that does not exist, with the permission bits among `bits`.
+    pub(super) fn create(&mut self, path: &TreePath, bits: u32) -> io::Result<File> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Ok(rustix::fs::openat(self.parent(path)?, path.name(), flags, mode(bits & 0o777))?.into())
+    }
+
     /// The directory that the first `len` bytes of the path being entered lead to.
     fn reached(&self, len: usize) -> BorrowedFd<'_> {
         self.open.last().filter(|_| len > 0).map_or(self.root, |(_, dir)| dir.as_fd())

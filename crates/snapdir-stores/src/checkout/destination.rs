@@ -96,7 +96,7 @@ impl<'a> Destination<'a> {
         refusal(message, &format!("choose a shorter one; it is built as .NAME{WORK} and then renamed"))
     }
 
-    fn exists(&self) -> Result<bool> {
+    pub(super) fn exists(&self) -> Result<bool> {
         Ok(optional(self.path.symlink_metadata()).map_err(StoreError::io("read", self.given))?.is_some())
     }
 

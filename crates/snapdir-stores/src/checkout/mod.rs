@@ -8,11 +8,13 @@ mod build;
 mod content;
 mod cursor;
 mod destination;
+mod head_start;
 mod merge;
 mod share;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod write_back;
 
 use std::path::{Path, PathBuf};
 
@@ -23,6 +25,8 @@ use snapdir_util::{escape_path, fs, listing, os, parallel};
 
 use self::cursor::Folder;
 use self::destination::Destination;
+pub use self::head_start::HeadStart;
+use self::head_start::Written;
 use self::survey::Survey;
 pub use self::survey::{Difference, Mismatch};
 
@@ -108,12 +112,17 @@ pub fn checkout(
 ) -> Result<CheckoutReport> {
     let destination = Destination::new(dir, &options.stores)?;
     let _hold = store.hold(progress)?;
-    let job = Job { store, options, progress, dir };
+    let job = Job { store, options, progress, dir, written: Written::default() };
     let entries: Vec<_> = manifest.entries().iter().collect();
     match destination.claim_sibling(progress)? {
         Some(sibling) => job.create(&sibling, &entries, &destination.path),
         None => merge::update(&job, &destination, &entries),
     }
+}
+
+/// Whether the same command may succeed after an error of this class.
+fn may_go_on(class: ErrorClass) -> bool {
+    matches!(class, ErrorClass::Temporary | ErrorClass::Interrupted)
 }
 
 /// What every step of one checkout needs.
@@ -123,6 +132,7 @@ struct Job<'a> {
     progress: &'a Progress,
     /// The destination as the caller spelled it, for messages.
     dir: &'a Path,
+    written: Written,
 }
 
 impl Job<'_> {
@@ -139,7 +149,7 @@ impl Job<'_> {
 
     /// Keeps a work folder only if running again can use it.
     fn abandon(&self, work: &Folder, error: &StoreError) {
-        if matches!(error.class(), ErrorClass::Temporary | ErrorClass::Interrupted) {
+        if may_go_on(error.class()) {
             self.progress.say(Level::Detail, format_args!("kept {}", escape_path(&work.path)));
         } else {
             let _ = build::remove(work);

@@ -192,6 +192,15 @@ impl<'a> Survey<'a> {
         Ok(Self { folder, found })
     }
 
+    /// Takes the files that are `known` to have their entries' content as hashed, and counts them.
+    pub(super) fn vouch(&mut self, entries: &[&Entry], known: impl Fn(&Entry) -> bool) -> u64 {
+        let both = self.pairs(entries).filter_map(|(entry, found)| Some((entries[entry?], found?)));
+        let vouched: Vec<_> =
+            both.filter(|(entry, at)| self.found[*at].size == entry.size && known(entry)).collect();
+        vouched.iter().for_each(|(entry, at)| self.found[*at].hash = Some(entry.hash));
+        vouched.len() as u64
+    }
+
     /// How the folder differs from `entries`, which are in manifest order.
     ///
     /// With `keep_set_id`, files that match are also reported if their setuid and setgid bits are not kept, or not
