@@ -74,11 +74,9 @@ fn random_trees_fetch_to_their_own_id() {
             ("x.zip", "zip -ry -nw $out t", "--zip-encoding raw"),
         ] {
             sandbox.sh(&format!("out=../{name}; cd root; {pack}")).ok();
-            assert_eq!(
-                sandbox.sh(&format!("snapdir fetch {name} {options}")).id(),
-                id,
-                "seed {seed}: {pack}"
-            );
+            let jobs = [1, 2, 32][seed as usize % 3];
+            let fetched = sandbox.sh(&format!("snapdir fetch {name} {options} --jobs {jobs}"));
+            assert_eq!(fetched.id(), id, "seed {seed}: {pack}");
         }
     }
 }

@@ -40,7 +40,8 @@ fn survives_kills(name: &'static str) {
     while kills < KILLS || resumes < RESUMES {
         assert!(kills < 10 * KILLS, "only {resumes} of {kills} kills fell after a checkpoint");
         data.remove_store();
-        let flags: &[&str] = if rng.bool() { &["--sha256", &sha256] } else { &[] };
+        let all = ["--jobs", if rng.bool() { "2" } else { "8" }, "--sha256", &sha256];
+        let flags = if rng.bool() { &all } else { &all[..2] };
         for turn in 0..IN_A_ROW {
             let child = data.command(&server, flags).spawn().unwrap();
             std::thread::sleep(clean.mul_f64(rng.f64() * 0.9));

@@ -77,6 +77,13 @@ impl<'a> Event<'a> {
         }
     }
 
+    /// Replaces the hash of the file whose event is the last in `encoded`.
+    pub(super) fn set_hash(encoded: &mut [u8], id: &ObjectId) {
+        if let Some(tail) = encoded.last_chunk_mut::<{ 32 + size_of::<u64>() }>() {
+            tail[..32].copy_from_slice(id.as_bytes());
+        }
+    }
+
     fn decode(fields: &mut Fields<'a>) -> Option<Self> {
         let (path, mode) = (fields.sized()?, fields.u32()?);
         let what = match fields.u8()? {

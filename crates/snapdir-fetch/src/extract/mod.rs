@@ -7,6 +7,7 @@ mod assembly;
 mod event;
 mod naming;
 mod pass;
+mod small;
 mod unit;
 
 use std::sync::Arc;

@@ -258,6 +258,7 @@ impl Job<'_> {
             selection: &selection,
             limits: &self.options.limits,
             progress: self.progress,
+            jobs: self.options.jobs,
             preview: self.options.preview.as_ref(),
             name: Some(&name[..]).filter(|name| !name.is_empty()),
             tally: Tally { bytes: done.1.into(), ..Tally::default() },

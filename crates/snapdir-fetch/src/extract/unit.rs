@@ -9,6 +9,7 @@ use snapdir_util::escape;
 
 use super::assembly::Selection;
 use super::event::{Event, What, placeholder};
+use super::small::SmallFiles;
 use crate::archive::{Archive, Chunk, Kind, Member, Members};
 use crate::error::{Result, Stop};
 use crate::input::Input;
@@ -32,6 +33,7 @@ pub(super) struct Shared<'a> {
     pub selection: &'a Selection,
     pub limits: &'a Limits,
     pub progress: &'a Progress,
+    pub jobs: usize,
     pub preview: Option<&'a Preview>,
     /// The path of the one member of a layout that names none.
     pub name: Option<&'a [u8]>,
@@ -55,6 +57,7 @@ pub(super) struct Unit<'a, 'b> {
     index: usize,
     members: Box<dyn Members>,
     buffer: &'b mut Vec<u8>,
+    small: SmallFiles<'a>,
     events: Vec<u8>,
     unposted_bytes: u64,
     posted_at: Instant,
@@ -73,18 +76,17 @@ impl<'a, 'b> Unit<'a, 'b> {
             index,
             members,
             buffer,
+            small: SmallFiles::new(shared),
             events: Vec::new(),
             unposted_bytes: 0,
             posted_at: Instant::now(),
         };
         if let Some((member, content)) = from.and_then(|from| from.member) {
-            let (path, mode) = (member.path.clone(), member.mode);
-            let (id, size) = match content {
-                Content::Filed(id, size) => (id, size),
+            match content {
+                Content::Filed(id, size) => unit.done(&member.path, member.mode, What::File(id, size)),
                 Content::Staged(staging) => unit.stream(member, staging, Some(0))?,
                 Content::Nothing => unit.stream(member, unit.stage()?, None)?,
-            };
-            unit.done(&path, mode, What::File(id, size));
+            }
         }
         while let Some(member) = unit.members.next_member()? {
             unit.take(member)?;
@@ -131,13 +133,15 @@ impl<'a, 'b> Unit<'a, 'b> {
                 return Err(snapdir_core::TreeError::BadPath { path: path.to_string(), reason }.into());
             }
             Kind::Symlink(target) => {
-                self.put(&Hashed::new(target)).map(|(id, size)| What::Symlink(id, size))?
+                let object = Hashed::new(target);
+                self.shared.writer.put_hashed(&object)?;
+                What::Symlink(object.id(), target.len() as u64)
             }
             Kind::File if !selection.wants(&path) => {
                 self.done(path.as_bytes(), member.mode, What::File(placeholder(path.as_bytes()), 0));
                 return self.pass_over();
             }
-            Kind::File => self.file(&path, &member).map(|(id, size)| What::File(id, size))?,
+            Kind::File => return self.file(path, &member),
         };
         self.done(path.as_bytes(), member.mode, what);
         Ok(())
@@ -161,18 +165,13 @@ impl<'a, 'b> Unit<'a, 'b> {
         Ok(())
     }
 
-    fn put(&self, object: &Hashed<'_>) -> Result<(ObjectId, u64)> {
-        self.shared.writer.put_hashed(object)?;
-        Ok((object.id(), object.bytes().len() as u64))
-    }
-
     fn stage(&self) -> Result<Box<dyn Staging + 'a>> {
         let key =
             self.shared.reading.identity.as_ref().map(|_| self.shared.workspace.staging_key(self.index));
         Ok(self.shared.writer.stage(key.as_deref())?)
     }
 
-    fn file(&mut self, path: &TreePath, member: &Member) -> Result<(ObjectId, u64)> {
+    fn file(&mut self, path: TreePath, member: &Member) -> Result<()> {
         self.shared
             .limits
             .check_size(self.shared.tally.bytes.load(Relaxed).saturating_add(member.size.unwrap_or(0)))?;
@@ -205,13 +204,17 @@ impl<'a, 'b> Unit<'a, 'b> {
                 Chunk::Hole(len) => self.buffer.resize((held + len) as usize, 0),
             }
         }
-        let object = Hashed::new(if first.is_empty() { self.buffer } else { &first });
-        if let Some(Preview(show)) = self.shared.preview
-            && let Some((path, mode)) = self.shared.selection.in_tree(path, member.mode)
-        {
-            show(path, mode, &object);
+        let size = (first.len() + self.buffer.len()) as u64;
+        if self.small.defers() {
+            let bytes = if self.buffer.is_empty() { first } else { Bytes::copy_from_slice(self.buffer) };
+            self.done(path.as_bytes(), member.mode, What::File(ObjectId::from_bytes([0; 32]), size));
+            self.small.defer(path, member.mode, bytes, self.events.len());
+        } else {
+            let id =
+                self.small.file(&path, member.mode, if first.is_empty() { self.buffer } else { &first })?;
+            self.done(path.as_bytes(), member.mode, What::File(id, size));
         }
-        self.put(&object)
+        Ok(())
     }
 
     /// Stages the rest of a large member. `first_marked` is the first checkpoint that holds a mark of it.
@@ -220,7 +223,7 @@ impl<'a, 'b> Unit<'a, 'b> {
         mut member: InFlight,
         mut staging: Box<dyn Staging + 'a>,
         mut first_marked: Option<u64>,
-    ) -> Result<(ObjectId, u64)> {
+    ) -> Result<()> {
         // Where the member is stored as it is, this is where its first byte lies.
         let origin = member.mark.and_then(|(_, len)| self.members.position().needs_from().checked_sub(len));
         while let Some(chunk) = self.next_chunk()? {
@@ -242,10 +245,12 @@ impl<'a, 'b> Unit<'a, 'b> {
         // Filing takes the staged bytes away, so no checkpoint may still point into them.
         if let Some(first_marked) = first_marked {
             (member.mark, member.complete) = (staging.mark()?, true);
-            self.post(Some(self.point(Some(member))), true)?;
+            self.post(Some(self.point(Some(member.clone()))), true)?;
             self.shared.ledger.sync(first_marked)?;
         }
-        Ok(staging.finish()?)
+        let (id, size) = staging.finish()?;
+        self.done(&member.path, member.mode, What::File(id, size));
+        Ok(())
     }
 
     fn write(&self, staging: &mut dyn Staging, chunk: &Chunk) -> Result<()> {
@@ -290,6 +295,7 @@ impl<'a, 'b> Unit<'a, 'b> {
     }
 
     fn post(&mut self, point: Option<Point>, urgent: bool) -> Result<u64> {
+        self.small.settle(&mut self.events)?;
         let post = Post { unit: self.index, events: &self.events, bytes: self.unposted_bytes, point, urgent };
         let sequence = self.shared.ledger.post(post)?;
         self.events.clear();
