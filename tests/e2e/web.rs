@@ -110,6 +110,14 @@ fn damage_on_the_server_is_refused() {
 }
 
 #[test]
+fn a_manifest_above_the_limit_is_refused_by_its_length() {
+    let there = publisher();
+    there.sh("cd site/store/.manifests/*/*/*; chmod u+w *; truncate -s 5G *").ok();
+    let nginx = Nginx::start(&there.path("site"));
+    there.run(&["ls", "v1", "--store", &nginx.url("/store")]).exits(1).says("5.0 GiB").says("limit");
+}
+
+#[test]
 fn a_reader_follows_objects_that_gc_moves() {
     let there = Sandbox::new();
     write_noise(&there, "t", 0..9, 1000);

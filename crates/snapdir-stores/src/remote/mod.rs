@@ -14,7 +14,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use snapdir_core::store::{SnapshotInfo, Visitor, manifest_path};
-use snapdir_core::{Manifest, ObjectId, SnapshotId, StoreError, Tag};
+use snapdir_core::{ErrorClass, Failure, Manifest, ObjectId, SnapshotId, StoreError, Tag};
+use snapdir_pack::MAX_MANIFEST_BYTES;
 
 pub(crate) use self::catalog::{Catalog, Listing};
 pub(crate) use self::files::Files;
@@ -120,8 +121,21 @@ impl Remote {
 
     pub(crate) fn manifest(&self, id: &SnapshotId) -> Result<Option<Manifest>> {
         let Some(body) = self.files.get(&manifest_path(id), None)? else { return Ok(None) };
+        self.check_manifest_len(id, body.file_length().unwrap_or(0))?;
         self.expect_snapshot(id);
-        Manifest::read(id, &mut std::io::Read::take(body, snapdir_pack::MAX_MANIFEST_BYTES)).map(Some)
+        Manifest::read(id, &mut std::io::Read::take(body, MAX_MANIFEST_BYTES)).map(Some)
+    }
+
+    /// No more is read of a manifest, so a longer one would pass for a damaged one.
+    pub(crate) fn check_manifest_len(&self, id: &SnapshotId, len: u64) -> Result<()> {
+        if len <= MAX_MANIFEST_BYTES {
+            return Ok(());
+        }
+        let (store, len) = (self.files.location(), snapdir_util::human_bytes(len));
+        let message = format!("the manifest of {id} has {len}, and the limit in {store} is 4 GiB");
+        Err(Failure::new(ErrorClass::Failed, message)
+            .with_hint("split the tree into several snapshots")
+            .into())
     }
 
     pub(crate) fn has_snapshot(&self, id: &SnapshotId) -> Result<bool> {

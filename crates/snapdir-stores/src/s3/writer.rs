@@ -293,6 +293,7 @@ impl StoreWriter for Writer<'_> {
 
     fn commit(&self, manifest: &Manifest, source: Option<&str>) -> Result<()> {
         let (id, bucket, mut ids) = (manifest.id(), &self.packs.bucket, manifest.objects());
+        self.store.remote.check_manifest_len(&id, manifest.text_len())?;
         ids.sort_unstable();
         self.require(&ids)?;
         self.write_locator(manifest, &ids)?;
