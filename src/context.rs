@@ -62,7 +62,7 @@ impl Context {
 
     /// Opens the store at a LOCATION or REMOTE.
     pub(crate) fn open(&self, location: &OsStr) -> Result<Box<dyn StreamStore>> {
-        location::open(self, location)
+        location::open(self, location, location::open_options(self))
     }
 
     /// Sets the counters to zero, and shows them until the result is dropped.

@@ -62,8 +62,12 @@ pub(crate) fn s3_options(global: &Global) -> S3Options {
 }
 
 /// Opens the store at `location`.
-pub(crate) fn open(ctx: &Context, location: &OsStr) -> Result<Box<dyn StreamStore>> {
-    let (location, mut options) = (Location::parse(location)?, open_options(ctx));
+pub(crate) fn open(
+    ctx: &Context,
+    location: &OsStr,
+    mut options: OpenOptions,
+) -> Result<Box<dyn StreamStore>> {
+    let location = Location::parse(location)?;
     options.headers = headers(ctx, [&location])?;
     Ok(snapdir_stores::open(&location, &options)?)
 }

@@ -55,7 +55,7 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     args.output.preflight(ctx)?;
     let (mut request, client) = args.source.request(ctx, &args.run)?;
     (request.shape, request.id) = (shape, args.id);
-    let store = ctx.store()?;
+    let store = args.run.net.store(ctx)?;
     args.tag.check(&*store, args.id, args.force)?;
 
     let head_start = args.output.head_start(ctx, args.force)?;

@@ -50,7 +50,7 @@ struct Row<'a> {
 
 pub(crate) fn run(ctx: &Context, args: Args) -> Result {
     let lock = args.lock.open()?;
-    let (pins, store) = (lock.select(&args.names)?, ctx.store()?);
+    let (pins, store) = (lock.select(&args.names)?, args.run.net.store(ctx)?);
     let mut supplier = Supplier::new(ctx, &lock, &*store, &args.run, &args.from, &args.trust)?;
     supplier.check_headers()?;
     if pins.is_empty() {

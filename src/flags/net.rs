@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use snapdir_core::StreamStore;
 use snapdir_net::{Client, ClientOptions, Header, RateLimit, RetryPolicy, Url};
 use snapdir_stores::OpenOptions;
 
@@ -45,6 +46,11 @@ impl NetFlags {
         (options.rate_limit, options.retry) = (self.rate_limit(), self.retry());
         options.stall_timeout = self.timeout.unwrap_or(options.stall_timeout);
         options
+    }
+
+    /// Opens the store that `--store` names. If it is remote, it has a bandwidth limit beside that of downloads.
+    pub(crate) fn store(&self, ctx: &Context) -> Result<Box<dyn StreamStore>> {
+        location::open(ctx, &location::of_store(&ctx.global)?, self.open_options(ctx))
     }
 
     /// A client for downloads. `--header` goes to the origins of `trusted` only.

@@ -155,6 +155,14 @@ fn slow_down_is_obeyed_for_reads_and_listings() {
 }
 
 #[test]
+fn the_network_flags_of_a_fetch_hold_for_its_bucket() {
+    let (server, here) = (Server::start(|_| Reply::new(503, "")), Sandbox::new());
+    here.write("file", "content");
+    Run::of(at(&server, &here, &["fetch", "file", "--retries", "1"]).envs(KEYS)).exits(75);
+    assert_eq!(server.requests().len(), 2);
+}
+
+#[test]
 fn a_key_that_a_deletion_leaves_is_retried_or_refused_by_its_code() {
     for (code, exit) in [("SlowDown", 0), ("AccessDenied", 1)] {
         let is_first = AtomicBool::new(true);

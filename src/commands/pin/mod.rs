@@ -89,7 +89,7 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
         lock.preflight(ctx, &draft, args.how)?;
     }
 
-    let store = ctx.store()?;
+    let store = args.run.net.store(ctx)?;
     let supplier = Supplier::new(ctx, &lock, &*store, &args.run, &args.from, &args.trust)?;
     let (manifest, recipe) =
         Choice { ctx, args: &args, lock: &lock, store: &*store, name, old }.make(&draft, supplier)?;
