@@ -1,11 +1,14 @@
 //! Hashing a directory in parallel, and filing its content. A file that changes meanwhile is an error.
 
+use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io::{self, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::mpsc;
 
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use snapdir_util::escape_path;
@@ -13,8 +16,9 @@ use snapdir_util::hash::hash_file;
 use snapdir_util::parallel::{self, Budget};
 
 use super::{normalized_mode, walk};
+use crate::path::parent_of;
 use crate::{
-    Entry, ErrorClass, Failure, Hashed, Kind, Manifest, ObjectId, Progress, StoreError, StoreWriter,
+    Entry, ErrorClass, Failure, Hashed, Kind, Manifest, ObjectId, Progress, StoreError, StoreWriter, TreePath,
 };
 
 /// Files below this size are read in one piece. It is small enough to stay in a core's cache.
@@ -70,6 +74,29 @@ fn stamp(metadata: &Metadata) -> impl PartialEq + use<> {
     (metadata.len(), metadata.mtime(), metadata.mtime_nsec(), metadata.ctime(), metadata.ctime_nsec())
 }
 
+/// What a thread keeps from one file to the next.
+#[derive(Default)]
+struct Reader {
+    buffer: Vec<u8>,
+    /// The last file's directory, which spares the next one a lookup of every component.
+    dir: Option<(Vec<u8>, File)>,
+}
+
+impl Reader {
+    fn open(&mut self, root: &Path, path: &TreePath, flags: OFlags) -> io::Result<File> {
+        let parent = parent_of(path.as_bytes());
+        let dir = match self.dir.take().filter(|(last, _)| last == parent) {
+            Some(same) => same,
+            None => {
+                let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+                let dir = rustix::fs::open(root.join(OsStr::from_bytes(parent)), flags, Mode::empty())?;
+                (parent.to_vec(), dir.into())
+            }
+        };
+        Ok(rustix::fs::openat(&self.dir.insert(dir).1, path.name(), flags, Mode::empty())?.into())
+    }
+}
+
 struct Scan<'a> {
     root: &'a Path,
     options: &'a ScanOptions,
@@ -88,26 +115,43 @@ impl<'a> Scan<'a> {
         Self { root, options, progress, writer, threads: Budget::new(options.jobs.max(1) as u64) }
     }
 
+    /// Files are hashed while the walk goes on.
     fn run(&self) -> Result<Manifest, StoreError> {
-        let mut entries = walk::list(self.root, self.options, self.progress)?;
-        let dir = File::open(self.root).map_err(StoreError::io("read", self.root))?;
-        self.progress.files_total.add(entries.iter().filter(|entry| !entry.is_dir()).count() as u64);
-        let batch = (entries.len() / (self.options.jobs.max(1) * 64)).clamp(1, 64);
-        parallel::try_for_each(
-            self.options.jobs,
-            entries.chunks_mut(batch),
-            |buffer: &mut Vec<u8>, batch| {
-                buffer.resize(BUFFER_BYTES, 0);
-                batch.iter_mut().try_for_each(|entry| self.fill(&dir, entry, buffer))
-            },
-        )?;
-        Ok(Manifest::from_tree(entries)?)
+        let (sender, batches) = mpsc::channel();
+        let entries = Mutex::new(Vec::new());
+        std::thread::scope(|scope| {
+            let walker = std::thread::Builder::new().spawn_scoped(scope, move || self.list(&sender));
+            let walker = walker.map_err(StoreError::io("start", "a thread"))?;
+            let filled =
+                parallel::try_for_each(self.options.jobs, batches.into_iter(), |reader, mut batch| {
+                    batch.iter_mut().try_for_each(|entry| self.fill(entry, reader))?;
+                    entries.lock().append(&mut batch);
+                    Ok(())
+                });
+            walker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(filled)
+        })?;
+        Ok(Manifest::from_tree(entries.into_inner())?)
     }
 
-    fn fill(&self, dir: &File, entry: &mut Entry, buffer: &mut Vec<u8>) -> Result<(), StoreError> {
+    /// Batches grow with the tree, so that a few large files still go to different threads.
+    fn list(&self, batches: &mpsc::Sender<Vec<Entry>>) -> Result<(), StoreError> {
+        let (mut batch, mut listed) = (Vec::new(), 0);
+        walk::list(self.root, self.options, self.progress, |entry| {
+            self.progress.files_total.add((!entry.is_dir()).into());
+            batch.push(entry);
+            listed += 1;
+            let full = (listed / (self.options.jobs.max(1) * 64)).clamp(1, 64);
+            batch.len() < full || batches.send(std::mem::take(&mut batch)).is_ok()
+        })?;
+        // If nobody listens, it is for an error of their own.
+        let _ = batches.send(batch);
+        Ok(())
+    }
+
+    fn fill(&self, entry: &mut Entry, reader: &mut Reader) -> Result<(), StoreError> {
         let read = match entry.kind {
             Kind::Dir => Ok(true),
-            Kind::File => self.read_file(dir, entry, buffer),
+            Kind::File => self.read_file(entry, reader),
             Kind::Symlink => self.read_link(entry),
         };
         let path = || self.root.join(entry.path.as_path());
@@ -142,11 +186,13 @@ impl<'a> Scan<'a> {
     }
 
     /// Returns whether the file held still.
-    fn read_file(&self, dir: &File, entry: &mut Entry, buffer: &mut Vec<u8>) -> io::Result<bool> {
+    fn read_file(&self, entry: &mut Entry, reader: &mut Reader) -> io::Result<bool> {
         // Not blocking, in case a FIFO has taken the file's place since it was listed.
         let mut flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
         flags.set(OFlags::NOFOLLOW, !self.options.follow_symlinks);
-        let mut file = File::from(rustix::fs::openat(dir, entry.path.as_path(), flags, Mode::empty())?);
+        let mut file = reader.open(self.root, &entry.path, flags)?;
+        let buffer = &mut reader.buffer;
+        buffer.resize(BUFFER_BYTES, 0);
         let before = file.metadata()?;
         if !before.is_file() {
             return Ok(false);

@@ -11,11 +11,13 @@ use walkdir::WalkDir;
 use super::ScanOptions;
 use crate::{Entry, ErrorClass, Failure, Kind, Level, Patterns, Progress, StoreError, TreePath};
 
+/// Gives each entry to `take`, and stops early if that returns false.
 pub(super) fn list(
     root: &Path,
     options: &ScanOptions,
     progress: &Progress,
-) -> Result<Vec<Entry>, StoreError> {
+    mut take: impl FnMut(Entry) -> bool,
+) -> Result<(), StoreError> {
     let metadata = root.metadata().map_err(StoreError::io("read", root))?;
     if !metadata.is_dir() {
         let message = format!("{} is not a directory", escape_path(root));
@@ -27,7 +29,7 @@ pub(super) fn list(
     let root = root.join("");
     let relative =
         |path: &'_ Path| path.as_os_str().as_bytes().get(root.as_os_str().len()..).map(<[u8]>::to_vec);
-    let mut entries = vec![Entry::blank(TreePath::root(), Kind::Dir, metadata.mode())];
+    take(Entry::blank(TreePath::root(), Kind::Dir, metadata.mode()));
     let mut walk = WalkDir::new(&root).min_depth(1).follow_links(options.follow_symlinks).into_iter();
     while let Some(found) = walk.next() {
         progress.check()?;
@@ -46,24 +48,24 @@ pub(super) fn list(
             continue;
         }
         let path = TreePath::new(&path)?;
-        if file_type.is_dir() {
-            entries.push(Entry::blank(
-                path,
-                Kind::Dir,
-                found.metadata().map_err(|e| explain(e, &root))?.mode(),
-            ));
+        let (kind, mode) = if file_type.is_dir() {
+            (Kind::Dir, found.metadata().map_err(|e| explain(e, &root))?.mode())
         } else if file_type.is_file() {
-            entries.push(Entry::blank(path, Kind::File, 0));
+            (Kind::File, 0)
         } else if file_type.is_symlink() {
-            entries.push(Entry::blank(path, Kind::Symlink, 0));
+            (Kind::Symlink, 0)
         } else {
             progress.say(Level::Warning, format_args!("left out '{path}': it is a device, FIFO or socket"));
+            continue;
+        };
+        if !take(Entry::blank(path, kind, mode)) {
+            return Ok(());
         }
     }
     for pattern in patterns.unused() {
         progress.say(Level::Warning, format_args!("the pattern '{pattern}' matches nothing"));
     }
-    Ok(entries)
+    Ok(())
 }
 
 fn explain(error: walkdir::Error, root: &Path) -> StoreError {
