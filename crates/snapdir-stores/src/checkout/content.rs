@@ -21,7 +21,7 @@ use super::{CheckoutReport, Job, Result, share};
 
 /// Objects up to this size are verified in memory before their files are made.
 pub(super) const SMALL_BYTES: u64 = 256 << 10;
-/// A smaller file is not worth a hole.
+/// A smaller file is not worth a hole, nor a write to the disk of its own.
 const HOLE_BYTES: usize = 64 << 10;
 const WRITEBACK_BYTES: u64 = 8 << 20;
 /// Creating a file takes about as long as writing this much.
@@ -98,12 +98,13 @@ pub(super) fn write(
     check_space(job, work, &files)?;
     let (holders, mut ids) = Holders::new(files);
     job.store.sort_for_reading(&mut ids)?;
-    let (refused, write_back) = (Mutex::new(refused), WriteBack::of(work));
+    // The disk takes the large files while the processors make the small ones.
+    ids.sort_by_cached_key(|id| holders.of(id).next().is_none_or(|entry| entry.size <= SMALL_BYTES));
+    let refused = Mutex::new(refused);
     let batches = holders.batches(&ids, job.options.jobs);
     parallel::try_for_each(job.options.jobs, batches.into_iter(), |buffer: &mut Vec<u8>, batch| {
         let mut writer = Writer { job, work, abilities, cursor: work.cursor(), refused: &refused };
         job.store.read_objects(batch, &mut |id, len, body| {
-            write_back.wrote(len.min(WRITEBACK_BYTES));
             if len <= SMALL_BYTES {
                 with_bytes(body, len, buffer, |bytes| holders.of(id).try_for_each(|e| writer.small(e, bytes)))
             } else {
@@ -111,6 +112,8 @@ pub(super) fn write(
             }
         })
     })?;
+    // Not before: creating a file can need a read, which would wait behind all the writes.
+    WriteBack::of(work).wrote(total_size(&holders.files));
     Ok(report)
 }
 
@@ -258,6 +261,7 @@ impl Writer<'_, '_> {
             }
             Ok(())
         })?;
+        os::start_writeback(file, flushed..offset);
         if ends_in_hole {
             file.set_len(offset).map_err(self.work.failed("write", &entry.path))?;
         }

@@ -1,6 +1,6 @@
 //! Keeping the disk busy while files are still being made, so that the last sync is short.
 //!
-//! Syncing the file system lets the kernel merge small files into large writes. Starting each file's write-back
+//! Syncing the file system lets the kernel merge small files into large writes. Starting each one's write-back
 //! on its own is slower than doing nothing.
 
 use std::fs::File;
@@ -29,7 +29,7 @@ impl<'a> WriteBack<'a> {
 
     /// Counts bytes that were written below the folder.
     pub(super) fn wrote(&self, bytes: u64) {
-        if self.bytes.fetch_add(bytes, Relaxed) % STEP_BYTES + bytes >= STEP_BYTES {
+        if self.bytes.fetch_add(bytes, Relaxed) % STEP_BYTES >= STEP_BYTES.saturating_sub(bytes) {
             let _ = self.thread.get_or_init(|| start(self.work)).try_send(());
         }
     }
