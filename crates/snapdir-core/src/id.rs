@@ -1,12 +1,13 @@
 //! Hashes. An [`ObjectId`] is always 32 bytes, so a path made from one cannot point anywhere else.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
 use crate::{ErrorClass, Failure};
 
 /// The BLAKE3 hash of an object's bytes.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ObjectId([u8; 32]);
 
 /// The hash of a manifest's text, which names a snapshot.
@@ -69,6 +70,22 @@ impl ObjectId {
 
     pub(crate) fn finalize(hasher: &blake3::Hasher) -> Self {
         Self(hasher.finalize().into())
+    }
+}
+
+/// The order of the bytes. The first eight nearly always decide, which takes no call to `memcmp`.
+impl Ord for ObjectId {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let head = |id: &Self| id.0.first_chunk().copied().map(u64::from_be_bytes);
+        head(self).cmp(&head(other)).then_with(|| self.0.cmp(&other.0))
+    }
+}
+
+impl PartialOrd for ObjectId {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

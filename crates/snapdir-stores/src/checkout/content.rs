@@ -3,10 +3,11 @@
 //! A small file costs three system calls. A file whose bytes failed their check is removed at once.
 
 use std::fs::File;
+use std::hash::BuildHasher;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::MetadataExt;
 
-use hashbrown::HashMap;
+use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use snapdir_core::store::{Verified, for_each_piece};
@@ -32,7 +33,9 @@ const BATCH_COSTS: std::ops::RangeInclusive<u64> = 4 << 20..=256 << 20;
 /// The entries that hold each object.
 struct Holders<'a> {
     files: Vec<&'a Entry>,
-    first: HashMap<&'a ObjectId, u32>,
+    /// Each object's first file.
+    first: HashTable<u32>,
+    hasher: DefaultHashBuilder,
     /// For each file, the next one with the same object, or an index past the end.
     next: Vec<u32>,
 }
@@ -40,19 +43,27 @@ struct Holders<'a> {
 impl<'a> Holders<'a> {
     /// Also gives the objects, in the order of their first files.
     fn new(files: Vec<&'a Entry>) -> (Self, Vec<ObjectId>) {
-        let (mut first, mut next) = (HashMap::with_capacity(files.len()), vec![u32::MAX; files.len()]);
+        let (mut first, mut next) = (HashTable::with_capacity(files.len()), vec![u32::MAX; files.len()]);
         let mut is_first = vec![true; files.len()];
+        let (hasher, id) = (DefaultHashBuilder::default(), |&at: &u32| &files[at as usize].hash);
         for (at, file) in files.iter().enumerate().rev() {
-            if let Some(later) = first.insert(&file.hash, at as u32) {
+            let slot = first.entry(
+                hasher.hash_one(file.hash),
+                |other| *id(other) == file.hash,
+                |other| hasher.hash_one(id(other)),
+            );
+            let later = std::mem::replace(slot.or_insert(at as u32).get_mut(), at as u32);
+            if later as usize != at {
                 (next[at], is_first[later as usize]) = (later, false);
             }
         }
         let ids = files.iter().zip(is_first).filter_map(|(file, first)| first.then_some(file.hash)).collect();
-        (Self { files, first, next }, ids)
+        (Self { files, first, hasher, next }, ids)
     }
 
     fn of(&self, id: &ObjectId) -> impl Iterator<Item = &'a Entry> {
-        let indexes = std::iter::successors(self.first.get(id), |&&at| self.next.get(at as usize));
+        let first = self.first.find(self.hasher.hash_one(id), |&at| self.files[at as usize].hash == *id);
+        let indexes = std::iter::successors(first, |&&at| self.next.get(at as usize));
         indexes.map_while(|&at| self.files.get(at as usize).copied())
     }
 

@@ -75,7 +75,6 @@ pub fn copy_snapshot(
     options: &CopyOptions,
     progress: &Arc<Progress>,
 ) -> Result<CopyReport> {
-    let objects = manifest.objects();
     let plan = |missing: &[ObjectId]| -> Result<CopyReport> {
         Ok(CopyReport {
             objects: missing.len() as u64,
@@ -84,18 +83,18 @@ pub fn copy_snapshot(
         })
     };
     if options.dry_run {
-        return plan(&to.missing(&objects)?);
+        return plan(&to.missing(&manifest.objects())?);
     }
     // gc spares what a committed snapshot names, so this answer needs no writer, and changes nothing at `to`.
     if with_retries(options.retry, progress, |_| {
-        Ok(to.has_snapshot(&manifest.id())? && to.missing(&objects)?.is_empty())
+        Ok(to.has_snapshot(&manifest.id())? && to.missing(&manifest.objects())?.is_empty())
     })? {
         return Ok(CopyReport::default());
     }
     let (mut first_plan, mut fewest_missing) = (None, usize::MAX);
     with_retries(options.retry, progress, |backoff| {
         let writer = to.writer(progress)?;
-        let mut missing = writer.missing(&objects)?;
+        let mut missing = writer.missing(&manifest.objects())?;
         if missing.len() < fewest_missing {
             fewest_missing = missing.len();
             backoff.progressed();

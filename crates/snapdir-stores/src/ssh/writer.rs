@@ -3,7 +3,7 @@
 
 use std::io::{BufRead, BufReader, Seek, Write};
 
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 use snapdir_core::store::{Verified, for_each_piece};
 use snapdir_core::{Manifest, ObjectId, Staging, StoreError, StoreWriter};
@@ -26,13 +26,28 @@ pub(super) struct Writer<'a> {
 struct State {
     stream: Option<PackWriter<Process>>,
     format: PackFormat,
-    /// Objects that the peer said it lacks and that are not sent yet, so that sending one needs no question.
-    wanted: HashSet<ObjectId>,
-    /// Objects in the open stream.
-    in_flight: HashSet<ObjectId>,
+    /// Objects that the peer said it lacks, so that sending one needs no question.
+    lacking: HashMap<Key, Stage>,
+}
+
+/// Half a hash, to save memory. Should two ever agree, the peer refuses the commit.
+type Key = [u8; 16];
+
+fn key(id: &ObjectId) -> Key {
+    id.as_bytes().first_chunk().copied().unwrap_or_default()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Wanted,
+    InOpenStream,
 }
 
 impl State {
+    fn forget_stream(&mut self) {
+        self.lacking.retain(|_, stage| *stage == Stage::Wanted);
+    }
+
     /// Takes the open stream, or starts one whose manifest will be recorded with `source`.
     fn take_stream(&mut self, peer: &Peer, source: Option<&str>) -> Result<PackWriter<Process>> {
         if let Some(stream) = self.stream.take() {
@@ -44,7 +59,7 @@ impl State {
     }
 
     fn end(&mut self, mut stream: PackWriter<Process>, manifest: Option<&Manifest>) -> Result<()> {
-        self.in_flight.clear();
+        self.forget_stream();
         if stream.finish(manifest)?.slow_link {
             self.format = PackFormat::Zstd;
         }
@@ -61,15 +76,14 @@ impl State {
 
 impl<'a> Writer<'a> {
     pub(super) fn new(store: &'a SshStore) -> Self {
-        let (wanted, in_flight) = Default::default();
-        let state = State { stream: None, format: store.peer.format(), wanted, in_flight };
+        let state = State { stream: None, format: store.peer.format(), lacking: HashMap::new() };
         Self { store, state: Mutex::new(state), _hold: store.peer.keep_locks() }
     }
 
     fn ask(&self, state: &mut State, ids: &[ObjectId]) -> Result<Vec<ObjectId>> {
         let mut missing = self.store.peer.missing(ids, true)?;
-        missing.retain(|id| !state.in_flight.contains(id));
-        state.wanted.extend(&missing);
+        state.lacking.reserve(missing.len().saturating_sub(state.lacking.len()));
+        missing.retain(|id| *state.lacking.entry(key(id)).or_insert(Stage::Wanted) == Stage::Wanted);
         Ok(missing)
     }
 }
@@ -81,14 +95,14 @@ impl StoreWriter for Writer<'_> {
 
     fn put_object(&self, id: &ObjectId, len: u64, body: &mut dyn BufRead) -> Result<bool> {
         let state = &mut *self.state.lock();
-        if !state.wanted.contains(id) && self.ask(state, &[*id])?.is_empty() {
+        if state.lacking.get(&key(id)) != Some(&Stage::Wanted) && self.ask(state, &[*id])?.is_empty() {
             let body = &mut Verified::new(body, *id, len);
             return for_each_piece(body, |_| Ok(())).map(|()| false);
         }
         let mut stream = state.take_stream(&self.store.peer, self.store.expected_source.as_deref())?;
         if let Err(error) = stream.object(id, len, body) {
             // The peer keeps the objects before this one. It is waited for, so that the next answer counts them.
-            state.in_flight.clear();
+            state.forget_stream();
             stream.abandon();
             if stream.get_mut().is_connected() {
                 let _ = stream.get_mut().finish();
@@ -96,8 +110,7 @@ impl StoreWriter for Writer<'_> {
             return Err(error);
         }
         state.stream = Some(stream);
-        state.wanted.remove(id);
-        state.in_flight.insert(*id);
+        state.lacking.insert(key(id), Stage::InOpenStream);
         Ok(true)
     }
 

@@ -17,8 +17,20 @@ use crate::layout::{self, Name, Result};
 /// Sorted by ID, wherever a function takes or returns it.
 pub(super) type Entries = Vec<(ObjectId, Place)>;
 
+/// Hashes are spread evenly, so a few guesses from their values come close. A binary search of a large store would
+/// miss the cache at almost every step.
 pub(super) fn position(entries: &Entries, id: &ObjectId) -> Option<usize> {
-    entries.binary_search_by(|(other, _)| other.cmp(id)).ok()
+    const NEAR: usize = 8;
+    let last = entries.len().checked_sub(1)?;
+    let expected = |id: &ObjectId| {
+        let head = id.as_bytes().first_chunk().copied().map_or(0, u64::from_be_bytes);
+        ((u128::from(head) * entries.len() as u128) >> 64) as usize
+    };
+    let better = |at: usize, _| (at + expected(id)).saturating_sub(expected(&entries[at].0)).min(last);
+    let guess = (0..3).fold(expected(id), better);
+    let (low, high) = (guess.saturating_sub(NEAR), last.min(guess + NEAR));
+    let (low, high) = if (entries[low].0..=entries[high].0).contains(id) { (low, high) } else { (0, last) };
+    entries[low..=high].binary_search_by(|(other, _)| other.cmp(id)).ok().map(|at| low + at)
 }
 
 /// What `.packs` holds.
@@ -161,4 +173,31 @@ pub(super) fn publish_index(
     let file = store.scratch()?;
     index::write(file.file(), count as u64, entries.map(Ok)).map_err(StoreError::io("write", file.path()))?;
     store.publish(path, file)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_entry_is_found_however_the_hashes_are_spread() {
+        let even = |n: u32| ObjectId::of(&n.to_le_bytes());
+        let clustered = |n: u32| {
+            let mut bytes = *even(n).as_bytes();
+            bytes[..9].fill([0, 0x80, 0xff][n as usize % 3]);
+            ObjectId::from_bytes(bytes)
+        };
+        for (make, count) in [0, 1, 2, 5000]
+            .into_iter()
+            .flat_map(|count| [(even as fn(u32) -> ObjectId, count), (clustered, count)])
+        {
+            let mut entries: Entries =
+                (0..count).map(|n| (make(n), Place { segment: Name(0), offset: 0, len: 0 })).collect();
+            entries.sort_by_key(|(id, _)| *id.as_bytes());
+            for (at, (id, _)) in entries.iter().enumerate() {
+                assert_eq!(position(&entries, id), Some(at));
+            }
+            assert!((count..count + 100).all(|n| position(&entries, &make(n)).is_none()));
+        }
+    }
 }
