@@ -96,10 +96,11 @@ impl<'a> Locators<'a> {
     /// Writes the locator of the snapshot whose manifest is at `path`.
     pub(super) fn rewrite(&self, id: &SnapshotId, path: &str, entries: &Entries) -> Result<()> {
         let Some(manifest) = self.store.read_manifest(id, path)? else { return Ok(()) };
-        let mut found: Vec<_> =
-            manifest.files().filter_map(|file| repack::position(entries, &file.hash)).collect();
-        found.sort_unstable();
-        found.dedup();
+        let mut ids: Vec<_> = manifest.files().map(|file| file.hash).collect();
+        drop(manifest);
+        ids.sort_unstable();
+        ids.dedup();
+        let found: Vec<_> = ids.iter().filter_map(|id| repack::position(entries, id)).collect();
         repack::publish_index(
             self.store,
             &layout::locator_path(id),

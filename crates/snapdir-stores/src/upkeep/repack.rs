@@ -110,7 +110,7 @@ pub(super) fn scan(
     Ok((sound, ending))
 }
 
-/// Copies those of `entries` that lie in `segments` into new segments, and updates their places.
+/// Copies those of `entries` that lie in `segments`, which are sorted, into new segments, and updates their places.
 pub(super) fn move_out(
     store: &dyn Backend,
     segments: &[Name],
@@ -122,12 +122,20 @@ pub(super) fn move_out(
         segment.seal().map_err(failed)?;
         store.publish(&segment.name.segment_path(), file)
     };
-    let mut open = None;
-    for &name in segments {
+    // In the order of the scan, which is then spared a search for each record.
+    let moving = |(at, (_, place)): (usize, &(ObjectId, Place))| {
+        Some((segments.binary_search(&place.segment).ok()?, place.offset, at))
+    };
+    let mut moving: Vec<_> = entries.iter().enumerate().filter_map(moving).collect();
+    moving.sort_unstable();
+    let (mut moving, mut open) = (moving.into_iter().peekable(), None);
+    for (number, &name) in segments.iter().enumerate() {
         let Some(body) = store.read(&name.segment_path())? else { continue };
         segment::scan(body, name, |object, place| {
             progress.check()?;
-            let Some(at) = position(entries, &object.id()).filter(|&at| entries[at].1 == place) else {
+            let reached =
+                std::iter::from_fn(|| moving.next_if(|next| (next.0, next.1) <= (number, place.offset)));
+            let Some(at) = reached.map(|(.., at)| at).find(|&at| entries[at] == (object.id(), place)) else {
                 return Ok(());
             };
             let (segment, _) = match &mut open {
