@@ -62,18 +62,20 @@ def _noise_tree(tree: Path, files: int, size: int) -> None:
             file.writelines(noise.randbytes(min(MIB, size - at)) for at in range(0, size, MIB))
 
 
+def kept(folder: Path, name: str, make: Callable[[Path], object]) -> Path:
+    """An input that `make` writes once. It gets its name only when it is whole."""
+    path, part = folder / name, folder / f"unfinished-{name}"
+    if not path.exists():
+        print(f"making {path}", file=sys.stderr)
+        run(["rm", "-rf", str(part)])
+        make(part)
+        part.rename(path)
+    return path
+
+
 class Inputs:
     def __init__(self, folder: Path):
         self.folder = folder
-
-    def _kept(self, name: str, make: Callable[[Path], object]) -> Path:
-        path, part = self.folder / name, self.folder / f"unfinished-{name}"
-        if not path.exists():
-            print(f"making {path}", file=sys.stderr)
-            run(["rm", "-rf", str(part)])
-            make(part)
-            part.rename(path)
-        return path
 
     def get(self, name: str) -> Path:
         """A tree or an archive. The tree of an archive is made with it, to give the right ID."""
@@ -83,16 +85,16 @@ class Inputs:
     def tree(self, name: str) -> Path:
         """`linux`, as GNU tar extracts it, `images` or `shards`."""
         if name == "linux":
-            return self._kept(name, self._extract_linux)
+            return kept(self.folder, name, self._extract_linux)
         files, size = {"images": (10_000, 110_000), "shards": (4, 256 * MIB)}[name]
-        return self._kept(name, lambda to: _noise_tree(to, files, size))
+        return kept(self.folder, name, lambda to: _noise_tree(to, files, size))
 
     def _extract_linux(self, to: Path) -> None:
         sh(f"mkdir {quote(to)}; tar -xpf {quote(self.archive('linux.tar'))} -C {quote(to)}")
 
     def archive(self, name: str) -> Path:
         """The name of a tree with `.tar`, `.tar.zst`, `.tar.gz` or `.zip` after it, or `linux.tar.xz`."""
-        return self._kept(name, lambda to: self._pack(name, to))
+        return kept(self.folder, name, lambda to: self._pack(name, to))
 
     def _pack(self, name: str, to: Path) -> None:
         tree, _, form = name.partition(".")
@@ -112,14 +114,18 @@ class Inputs:
     def entries(self, count: int) -> Path:
         """An archive of this many `small_files`."""
         tar = small_files(range(count))
-        return self._kept(f"entries-{count}.tar.zst", lambda to: _feed(tar, f"zstd -q >{quote(to)}"))
+        return kept(self.folder, f"entries-{count}.tar.zst", lambda to: _feed(tar, f"zstd -q >{quote(to)}"))
 
     def member(self, gib: int) -> tuple[Path, str]:
         """An archive of one large file, and its ID as the manifest's specification and b3sum give it."""
         name, size = f"member-{gib}", gib * GIB
-        archive = self._kept(f"{name}.tar.zst", lambda to: _feed(_member_tar(gib), f"zstd -q >{quote(to)}"))
+        archive = kept(
+            self.folder, f"{name}.tar.zst", lambda to: _feed(_member_tar(gib), f"zstd -q >{quote(to)}")
+        )
         b3sum = "b3sum --no-names"
-        kept = self._kept(f"{name}.b3", lambda to: _feed(_member_content(gib), f"{b3sum} >{quote(to)}"))
-        file = kept.read_text().strip()
+        digest = kept(
+            self.folder, f"{name}.b3", lambda to: _feed(_member_content(gib), f"{b3sum} >{quote(to)}")
+        )
+        file = digest.read_text().strip()
         root = run(bash(b3sum), file.encode())
         return archive, run(bash(b3sum), f"D 755 {root} {size} ./\nF 644 {file} {size} ./member\n".encode())

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import servers
+from .inputs import kept
 from .shell import MIB, ROOT, Failure, expect, quote, run, script, sh
 
 PACKAGES = "nginx-light:nginx zstd pigz xz-utils:xz lz4 bzip2 zip p7zip-full:7z".split()
@@ -58,15 +59,6 @@ class Dataset:
     def __init__(self, folder: Path, size: int):
         self.folder, self.size = folder, size
 
-    def _kept(self, name: str, make: Callable[[Path], object]) -> Path:
-        path, part = self.folder / name, self.folder / f"unfinished-{name}"
-        if not path.exists():
-            print(f"making {path}", file=sys.stderr)
-            run(["rm", "-rf", str(part)])
-            make(part)
-            part.rename(path)
-        return path
-
     def _fill(self, tree: Path) -> None:
         noise, count = random.Random(self.size), self.size // 2 // SMALL_FILE_BYTES
         for folder in "az":
@@ -77,12 +69,14 @@ class Dataset:
             file.writelines(noise.randbytes(MIB) for _ in range(self.size // 2 // MIB))
 
     def tree(self) -> Path:
-        return self._kept("tree", self._fill)
+        return kept(self.folder, "tree", self._fill)
 
     def file(self, form: str) -> Path:
         tar = "" if form == "tar" else self.file("tar")
         start = f"cd {quote(self.tree())}; tar={quote(tar)}"
-        return self._kept(f"data.{form}", lambda to: sh(f"{start}; to={quote(to)}; {FORMS[form].recipe}"))
+        return kept(
+            self.folder, f"data.{form}", lambda to: sh(f"{start}; to={quote(to)}; {FORMS[form].recipe}")
+        )
 
 
 def _disk_bytes(folder: Path) -> int:
@@ -245,7 +239,9 @@ def main() -> None:
     for row in args.rows:
         print(f"\n{row}\n")
         for index, cells in enumerate(ROWS[row](bench)):
-            print(f"| {' | '.join(cells)} |", *["|---" * len(cells) + "|"] * (index == 0), sep="\n", flush=True)
+            print(
+                f"| {' | '.join(cells)} |", *["|---" * len(cells) + "|"] * (index == 0), sep="\n", flush=True
+            )
     if bench.misses:
         raise Failure(f"missed: {'; '.join(bench.misses)}")
 

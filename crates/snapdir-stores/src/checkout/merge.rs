@@ -54,9 +54,7 @@ pub(super) fn update(
         let all: Vec<_> = lost.into_iter().chain(missing).collect();
         let lines = all.iter().filter_map(|delta| survey.describe(delta, entries)).map(|d| d.to_string());
         return Err(Failure::new(ErrorClass::Failed, listing(head, all.len(), lines))
-            .with_hint(
-                "--force overwrites what differs and removes what is extra; or choose another directory",
-            )
+            .with_hint("--force overwrites what differs and removes what is extra")
             .into());
     }
     refuse_to_remove_a_store(&survey, &deltas)?;

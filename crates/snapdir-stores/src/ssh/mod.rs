@@ -1,7 +1,7 @@
 //! A store on another host, reached by running snapdir there over ssh.
 //!
 //! Objects and manifests travel as pack streams through `send-pack` and `receive-pack`, which upstream snapdir has
-//! too. Tags and listings need [`serve`] at the other end. All sessions share one login.
+//! too. Tags and listings need `serve` at the other end. All sessions share one login.
 
 mod address;
 mod download;
@@ -34,7 +34,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 const SERVE_CAP: &str = "serve-1";
 const EXTENSIONS_CAP: &str = "manifest-extensions";
 
-/// What a program that offers [`serve`] announces beside [`snapdir_pack::WIRE_CAPS`].
+/// What a program that offers `serve` announces beside [`snapdir_pack::WIRE_CAPS`].
 pub const SERVE_CAPS: &[&str] = &[EXTENSIONS_CAP, SERVE_CAP];
 
 const UPSTREAM_MAX_MANIFEST_BYTES: u64 = 64 << 20;

@@ -191,7 +191,7 @@ mod tests {
     fn every_entry_is_found_however_the_hashes_are_spread() {
         let even = |n: u32| ObjectId::of(&n.to_le_bytes());
         let clustered = |n: u32| {
-            let mut bytes = *even(n).as_bytes();
+            let mut bytes = *ObjectId::of(&n.to_le_bytes()).as_bytes();
             bytes[..9].fill([0, 0x80, 0xff][n as usize % 3]);
             ObjectId::from_bytes(bytes)
         };
