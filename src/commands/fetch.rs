@@ -66,8 +66,8 @@ pub(crate) fn run(ctx: &Context, args: Args) -> Result {
         let fetched = args.run.fetch(ctx, &request, &*store, &client, preview)?;
         args.tag.apply(&*store, &fetched.manifest.id(), args.force).map(|()| fetched)
     };
-    let fetched =
-        fetch().inspect_err(|error| head_start.iter().for_each(|tree| tree.abandon(error.class())))?;
+    let fetched = fetch()
+        .inspect_err(|error| head_start.iter().for_each(|tree| tree.abandon(error.class(), &ctx.progress)))?;
     let (manifest, downloaded) = (&fetched.manifest, ctx.progress.transferred.get());
     let outcome = match fetched.outcome {
         Outcome::Resumed => "resumed",

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use snapdir_testkit::http::{Content, Server};
 use snapdir_testkit::noise;
 
+use crate::support::mounted::Mounted;
 use crate::support::{SAMPLE_ID, Sandbox, wait_until};
 
 #[test]
@@ -57,4 +58,25 @@ fn files_written_before_a_kill_are_checked_again() {
     sandbox.run(&[&args[..], &["--timeout=1"]].concat()).ok();
     sandbox.assert_same_tree("t", "out");
     assert!(!sandbox.path(".out.snapdir-partial").exists());
+}
+
+#[test]
+fn a_work_folder_does_not_outlive_its_use() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir t out .out.snapdir-partial; echo x | tee t/x >.out.snapdir-partial/x; tar -cf a.tar -C t .").ok();
+    sandbox.run(&["fetch", "a.tar", "-o", "out"]).ok();
+    assert_eq!(sandbox.sh("ls -A | xargs").ok().stdout, "a.tar out t\n");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn on_a_full_disk_the_work_folder_gives_its_room_to_the_store() {
+    let Mounted(disk) = &Mounted::new("ext4", "64M");
+    (0..150).for_each(|n| disk.write(&format!("t/{n}"), noise(n, 100_000)));
+    disk.write("mnt/.out.snapdir-partial/earlier", noise(999, 45_000_000));
+    disk.sh("tar -cf a.tar -C t .").ok();
+    let args = ["fetch", "a.tar", "--store", "mnt/store", "-o", "mnt/out"];
+    disk.run(&args).exits(75).says("full");
+    disk.run(&args).ok();
+    disk.assert_same_tree("t", "mnt/out");
 }

@@ -146,13 +146,11 @@ pub fn list(dir: &Path) -> io::Result<Vec<String>> {
 ///
 /// Returns whether it ended in a hole, in which case the file's length is still to be set.
 pub fn write_sparse_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<bool> {
-    const BLOCK: usize = 4096;
-    static ZEROS: [u8; BLOCK] = [0; BLOCK];
     let write = |from: usize, to: usize| file.write_all_at(&bytes[from..to], offset + from as u64);
     let (mut written, mut at) = (0, 0);
     while at < bytes.len() {
         let end = bytes.len().min(at + BLOCK - ((offset + at as u64) % BLOCK as u64) as usize);
-        if bytes[at] == 0 && bytes[at..end] == ZEROS[..end - at] {
+        if is_zeros(&bytes[at..end]) {
             write(written, at)?;
             written = end;
         }
@@ -160,6 +158,18 @@ pub fn write_sparse_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<boo
     }
     write(written, bytes.len())?;
     Ok(!bytes.is_empty() && written == bytes.len())
+}
+
+/// Whether `bytes`, as the start of a file, have a whole block that [`write_sparse_at`] would leave out.
+pub fn has_hole(bytes: &[u8]) -> bool {
+    bytes.chunks_exact(BLOCK).any(is_zeros)
+}
+
+const BLOCK: usize = 4096;
+
+fn is_zeros(block: &[u8]) -> bool {
+    static ZEROS: [u8; BLOCK] = [0; BLOCK];
+    block.first() == Some(&0) && ZEROS.starts_with(block)
 }
 
 #[cfg(test)]

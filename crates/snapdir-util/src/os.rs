@@ -4,7 +4,11 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD};
 
 /// Makes a file's content and length durable.
 ///
@@ -59,7 +63,7 @@ pub fn clone_file(from: &File, to: &Path) -> io::Result<()> {
         })
     }
     #[cfg(target_vendor = "apple")]
-    return Ok(rustix::fs::fclonefileat(from, rustix::fs::CWD, to, rustix::fs::CloneFlags::empty())?);
+    return Ok(rustix::fs::fclonefileat(from, CWD, to, rustix::fs::CloneFlags::empty())?);
     #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
     {
         let _ = (from, to);
@@ -69,20 +73,27 @@ pub fn clone_file(from: &File, to: &Path) -> io::Result<()> {
 
 /// Renames `from` to `to`, failing with `AlreadyExists` if `to` exists.
 pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
+    rename_new_at(CWD, from.as_os_str().as_bytes(), CWD, to.as_os_str().as_bytes())
+}
+
+/// [`rename_new`] for names in open folders.
+pub fn rename_new_at(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
     #[cfg(any(target_os = "linux", target_vendor = "apple"))]
     {
-        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        use rustix::fs::{RenameFlags, renameat_with};
         use rustix::io::Errno;
-        match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        match renameat_with(from, old, to, new, RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
             other => return Ok(other?),
         }
     }
     // NFS has no such rename, but its links are exclusive. Folders and FAT have no links.
-    match std::fs::hard_link(from, to) {
-        Ok(()) => std::fs::remove_file(from),
-        Err(_) if to.symlink_metadata().is_ok() => Err(io::ErrorKind::AlreadyExists.into()),
-        Err(_) => std::fs::rename(from, to),
+    match rustix::fs::linkat(from, old, to, new, AtFlags::empty()) {
+        Ok(()) => Ok(rustix::fs::unlinkat(from, old, AtFlags::empty())?),
+        Err(_) if rustix::fs::statat(to, new, AtFlags::SYMLINK_NOFOLLOW).is_ok() => {
+            Err(io::ErrorKind::AlreadyExists.into())
+        }
+        Err(_) => Ok(rustix::fs::renameat(from, old, to, new)?),
     }
 }
 

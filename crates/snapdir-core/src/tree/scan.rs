@@ -6,6 +6,7 @@ use std::io::{self, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc;
 
 use parking_lot::Mutex;
@@ -103,6 +104,8 @@ struct Scan<'a> {
     progress: &'a Progress,
     writer: Option<&'a dyn StoreWriter>,
     threads: Budget,
+    /// The walk has failed, so the files that it listed need no hashing.
+    is_moot: AtomicBool,
 }
 
 impl<'a> Scan<'a> {
@@ -112,7 +115,14 @@ impl<'a> Scan<'a> {
         progress: &'a Progress,
         writer: Option<&'a dyn StoreWriter>,
     ) -> Self {
-        Self { root, options, progress, writer, threads: Budget::new(options.jobs.max(1) as u64) }
+        Self {
+            root,
+            options,
+            progress,
+            writer,
+            threads: Budget::new(options.jobs.max(1) as u64),
+            is_moot: false.into(),
+        }
     }
 
     /// Files are hashed while the walk goes on.
@@ -120,7 +130,9 @@ impl<'a> Scan<'a> {
         let (sender, batches) = mpsc::channel();
         let entries = Mutex::new(Vec::new());
         std::thread::scope(|scope| {
-            let walker = std::thread::Builder::new().spawn_scoped(scope, move || self.list(&sender));
+            let walker = std::thread::Builder::new().spawn_scoped(scope, move || {
+                self.list(&sender).inspect_err(|_| self.is_moot.store(true, Relaxed))
+            });
             let walker = walker.map_err(StoreError::io("start", "a thread"))?;
             let filled =
                 parallel::try_for_each(self.options.jobs, batches.into_iter(), |reader, mut batch| {
@@ -200,7 +212,11 @@ impl<'a> Scan<'a> {
         (entry.mode, entry.size) = (before.mode() & 0o7777, before.len());
         let counted = |len| {
             self.progress.bytes.add(len);
-            Ok(self.progress.check()?)
+            if self.is_moot.load(Relaxed) {
+                Err(StoreError::Interrupted.into())
+            } else {
+                Ok(self.progress.check()?)
+            }
         };
         if let Some(bytes) = buffer.get_mut(..entry.size.try_into().unwrap_or(usize::MAX)) {
             file.read_exact(bytes).and_then(|()| counted(entry.size))?;

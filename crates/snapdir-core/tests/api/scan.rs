@@ -121,3 +121,15 @@ fn a_file_that_is_written_to_while_it_is_hashed_is_an_error() {
     });
     assert_eq!(overlapped.take(100).flatten().next().unwrap().unwrap_err().class(), ErrorClass::Changed);
 }
+
+#[test]
+fn a_walk_that_fails_stops_the_hashing() {
+    let (dir, progress, mut options) =
+        (tempfile::tempdir().unwrap(), Progress::default(), ScanOptions::default());
+    options.follow_symlinks = true;
+    // Whatever the order of the listing, a large file is likely to come before the link.
+    sh(dir.path(), "truncate -s 16G a b c d e f; ln -s nowhere m; truncate -s 16G u v w x y z");
+    let error = hash_directory(dir.path(), &options, &progress).unwrap_err();
+    assert!(error.to_string().contains("cannot follow"), "{error}");
+    assert!(progress.bytes.get() < 16 << 30);
+}

@@ -48,14 +48,6 @@ pub(super) fn unlock(parent: BorrowedFd<'_>, name: &[u8], bits: u32) -> io::Resu
     }
 }
 
-/// Renames an entry, failing with `AlreadyExists` if the file system finds something under the new name.
-pub(super) fn rename_new(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
-    if rustix::fs::statat(to, new, AtFlags::SYMLINK_NOFOLLOW).is_ok() {
-        return Err(io::ErrorKind::AlreadyExists.into());
-    }
-    Ok(rustix::fs::renameat(from, old, to, new)?)
-}
-
 /// The names in a directory, in no order.
 pub(super) fn names(dir: BorrowedFd<'_>) -> io::Result<Vec<Vec<u8>>> {
     let all = Dir::read_from(dir)?.map(|entry| Ok(entry?.file_name().to_bytes().to_vec()));

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, AtFlags, CWD};
 use snapdir_core::{ErrorClass, Failure, Progress, StoreError};
-use snapdir_util::escape_path;
 use snapdir_util::fs::{TEMP_PREFIX, optional, parent, resolve, unique_name};
+use snapdir_util::{escape_path, lock};
 
 use super::Result;
 use super::cursor::Folder;
@@ -98,6 +98,18 @@ impl<'a> Destination<'a> {
 
     pub(super) fn exists(&self) -> Result<bool> {
         Ok(optional(self.path.symlink_metadata()).map_err(StoreError::io("read", self.given))?.is_some())
+    }
+
+    /// Removes the sibling that a run left before the directory came to exist in another way. Only an attempt.
+    pub(super) fn remove_stale_sibling(&self) {
+        let path = parent(&self.path).join(self.sibling_name());
+        if path.symlink_metadata().is_ok_and(|metadata| metadata.is_dir() && is_ours(&metadata))
+            && let Ok(sibling) = Folder::open(&path)
+            && lock::attempt(&sibling.file, lock::Mode::Exclusive) == lock::Outcome::Held
+            && sibling.is_in_place()
+        {
+            let _ = super::build::remove(&sibling);
+        }
     }
 
     /// Opens and locks the sibling in which a new directory is built. `None` if the directory exists.

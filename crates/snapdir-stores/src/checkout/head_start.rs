@@ -13,9 +13,9 @@ use std::thread::JoinHandle;
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
-use snapdir_core::{Entry, ErrorClass, Hashed, Manifest, ObjectId, Progress, StreamStore, TreePath};
-use snapdir_util::fs::parent;
-use snapdir_util::{os, parallel};
+use snapdir_core::{Entry, ErrorClass, Hashed, Level, Manifest, ObjectId, Progress, StreamStore, TreePath};
+use snapdir_util::fs::{has_hole, parent};
+use snapdir_util::{escape_path, os, parallel};
 
 use super::build::{self, Abilities};
 use super::content::{FILE_COST, SMALL_BYTES};
@@ -27,7 +27,10 @@ use super::{CheckoutOptions, CheckoutReport, Job, Result};
 const BATCH_COST: u64 = 2 << 20;
 /// More than this only wait for each other in the file system.
 const MAX_THREADS: usize = 8;
-static ZEROS: [u8; 4096] = [0; 4096];
+/// Nothing is written ahead with less than this free.
+const MIN_FREE_BYTES: u64 = 1 << 30;
+/// With less room than this, a failure is put down to the disk.
+const FULL_BYTES: u64 = 64 << 20;
 
 /// The files that this process has written, by a digest of path and hash.
 #[derive(Default)]
@@ -92,8 +95,7 @@ impl HeadStart {
     pub fn offer(&self, path: TreePath, mode: u32, object: &Hashed<'_>) {
         let bytes = object.bytes();
         // The checkout knows how to clone large files, to leave holes, and what to do with special bits.
-        if bytes.len() as u64 >= SMALL_BYTES || mode > 0o777 || bytes.chunks(ZEROS.len()).any(|b| b == ZEROS)
-        {
+        if bytes.len() as u64 >= SMALL_BYTES || mode > 0o777 || has_hole(bytes) {
             return;
         }
         if let Some(Running { batch, queue, .. }) = &mut *self.running.lock() {
@@ -125,7 +127,7 @@ impl HeadStart {
         let written = self.stop();
         let destination = Destination::new(&self.dir, &self.options.stores)?;
         if destination.exists()? || !self.work.is_in_place() {
-            self.abandon(ErrorClass::Failed);
+            self.abandon(ErrorClass::Failed, progress);
             return super::checkout(store, manifest, &self.dir, &self.options, progress);
         }
         let _hold = store.hold(progress)?;
@@ -134,12 +136,16 @@ impl HeadStart {
     }
 
     /// Gives up after an error of this class. What was written stays if running again can use it.
-    pub fn abandon(&self, class: ErrorClass) {
+    pub fn abandon(&self, class: ErrorClass, progress: &Progress) {
         self.stop();
-        if self.work.is_in_place()
-            && std::fs::remove_dir(&self.work.path).is_err()
-            && !super::may_go_on(class)
-        {
+        if !self.work.is_in_place() || std::fs::remove_dir(&self.work.path).is_ok() {
+            return;
+        }
+        // On a full disk the store needs the room, and can give these files again.
+        if super::may_go_on(class) && os::ensure_room(&self.work.file, FULL_BYTES).is_ok() {
+            let shown = escape_path(&self.work.path);
+            progress.say(Level::Notice, format_args!("kept {shown} for the next run; it can be deleted"));
+        } else {
             let _ = build::remove(&self.work);
         }
     }
@@ -149,7 +155,7 @@ fn write_all(work: &Folder, batches: Receiver<Batch>, threads: usize) -> Written
     let Ok(abilities) = Abilities::probe(work) else { return Written::default() };
     let (written, write_back) = (Mutex::new(Written::default()), WriteBack::of(work));
     // The store comes first, and only the checkout knows whether the whole tree fits.
-    let reserve = os::free_space(&work.path).map(|free| free / 2);
+    let reserve = os::free_space(&work.path).map(|free| MIN_FREE_BYTES.max(free / 2));
     let _ = parallel::try_for_each(threads, batches.into_iter(), |(): &mut (), batch| {
         if os::free_space(&work.path) < reserve {
             return Err(());

@@ -8,6 +8,7 @@ use std::io;
 
 use snapdir_core::{Entry, ErrorClass, Failure, Level, StoreError, TreePath};
 use snapdir_util::escape_path;
+use snapdir_util::os;
 
 use super::build::{self, Abilities};
 use super::cursor::{self, Folder, OWNER_ALL, mode};
@@ -210,7 +211,7 @@ fn move_in(job: &Job<'_>, work: &Folder, folder: &Folder, entries: &[&Entry], st
             let (from, to) = (from.parent(&entry.path)?, to.parent(&entry.path)?);
             match step {
                 Step::Replace => Ok(rustix::fs::renameat(from, name, to, name)?),
-                _ => cursor::rename_new(from, name, to, name),
+                _ => os::rename_new_at(from, name, to, name),
             }
         };
         if let Err(error) = rename() {

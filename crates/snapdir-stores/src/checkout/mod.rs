@@ -116,7 +116,10 @@ pub fn checkout(
     let entries: Vec<_> = manifest.entries().iter().collect();
     match destination.claim_sibling(progress)? {
         Some(sibling) => job.create(&sibling, &entries, &destination.path),
-        None => merge::update(&job, &destination, &entries),
+        None => {
+            destination.remove_stale_sibling();
+            merge::update(&job, &destination, &entries)
+        }
     }
 }
 

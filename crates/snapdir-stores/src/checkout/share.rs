@@ -111,7 +111,7 @@ impl Sharing<'_> {
                 return Ok(false);
             }
             rustix::fs::fchmod(&file, mode(self.job.mode_of(entry)))?;
-            cursor::rename_new(self.work.file.as_fd(), name.as_bytes(), dir, entry.path.name()).map(|()| true)
+            os::rename_new_at(self.work.file.as_fd(), name.as_bytes(), dir, entry.path.name()).map(|()| true)
         });
         if !matches!(placed, Ok(true)) {
             fs::remove_file(&temp)?;
