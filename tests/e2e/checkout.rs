@@ -175,8 +175,8 @@ fn damage_in_the_store_changes_nothing_at_the_destination() {
 #[test]
 fn an_interrupted_checkout_goes_on_and_trusts_nothing_it_finds() {
     let sandbox = Sandbox::new();
-    // Hashing the hole keeps the checkout busy after the small files, and takes no room.
-    sandbox.sh("mkdir v; for n in 1 2 3 4; do echo $n >v/$n; done; truncate -s 600M v/z; snapdir stage v --tag v1").ok();
+    // Hashing the hole keeps the checkout busy after the other files, and takes no room.
+    sandbox.sh("mkdir v; for n in 1 2 3 4; do yes $n | head -c 300K >v/$n; done; truncate -s 600M v/z; snapdir stage v --tag v1").ok();
     for (how, work) in [(Signal::KILL, ".out.snapdir-partial"), (Signal::INT, "out/.snapdir-partial")] {
         let child = sandbox.command(&["checkout", "v1", "out", "--jobs", "1"]).spawn().unwrap();
         wait_until("the last file is begun", || sandbox.path(work).join("z").exists());

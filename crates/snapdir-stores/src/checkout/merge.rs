@@ -7,8 +7,7 @@ use std::ffi::OsStr;
 use std::io;
 
 use snapdir_core::{Entry, ErrorClass, Failure, Level, StoreError, TreePath};
-use snapdir_util::escape_path;
-use snapdir_util::os;
+use snapdir_util::{escape_path, os};
 
 use super::build::{self, Abilities};
 use super::cursor::{self, Folder, OWNER_ALL, mode};
