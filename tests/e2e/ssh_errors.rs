@@ -126,3 +126,12 @@ fn a_pull_takes_nothing_but_what_it_asked_for() {
         assert!(!lab.here.path("out").exists());
     }
 }
+
+#[test]
+fn a_damaged_object_is_not_pushed() {
+    let lab = Lab::new();
+    lab.here.sh("mkdir big; seq 500000 >big/x; snapdir stage big --tag big").ok();
+    lab.here.damage_loose_objects();
+    lab.run(&["push", "big", "lab:store"]).exits(3).says("verify");
+    lab.run(&["pull", "lab:store", "big"]).exits(4);
+}
