@@ -132,7 +132,11 @@ fn with_layout(top: clap::Command) -> clap::Command {
 
 /// Reads the arguments. If that settles the run (help, the version, a usage error), gives the exit code instead.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Cli, u8> {
-    let parsed = with_layout(definitions()).try_get_matches_from(&args).and_then(|matches| {
+    // Laying the help out renders it, which a run that shows none need not wait for.
+    let matches = definitions()
+        .try_get_matches_from(&args)
+        .or_else(|_| with_layout(definitions()).try_get_matches_from(&args));
+    let parsed = matches.and_then(|matches| {
         let mut cli = Cli::from_arg_matches(&matches)?;
         let Global { store, ssh_config, remote_snapdir, .. } = &mut cli.global;
         for (id, value) in [("store", store), ("ssh_config", ssh_config), ("remote_snapdir", remote_snapdir)]
