@@ -2,12 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::panic::resume_unwind;
 use std::path::Path;
 
-use snapdir_core::{ErrorClass, Failure, Manifest, SnapshotId, StreamStore};
+use snapdir_core::{ErrorClass, Failure, Manifest, SnapshotId, StoreError, StreamStore};
 use snapdir_stores::{Location, OpenOptions, SshAddress, SshStore, open};
-use snapdir_util::escape;
+use snapdir_util::{escape, parallel};
 
 use crate::flags::{Force, TagFlags, TransferFlags};
 use crate::{Context, Result, location, snap};
@@ -90,13 +89,11 @@ fn read_and_connect(
     address: &SshAddress,
     options: &OpenOptions,
 ) -> Result<(Manifest, SshStore)> {
-    std::thread::scope(|scope| {
-        let reading = scope.spawn(|| from.require_manifest(id));
-        let peer = SshStore::connect(address, options);
-        let (manifest, peer) = (reading.join().unwrap_or_else(|panic| resume_unwind(panic))?, peer?);
-        peer.check_accepts(&manifest)?;
-        Ok((manifest, peer))
-    })
+    let both = parallel::join(|| from.require_manifest(id), || SshStore::connect(address, options));
+    let (manifest, peer) = both.map_err(StoreError::io("start", "a thread"))?;
+    let (manifest, peer) = (manifest?, peer?);
+    peer.check_accepts(&manifest)?;
+    Ok((manifest, peer))
 }
 
 /// Upstream snapdir has `push --store URL DIR`.

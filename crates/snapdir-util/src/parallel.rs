@@ -1,4 +1,4 @@
-//! Spreading a loop over threads.
+//! Spreading work over threads.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -39,6 +39,18 @@ pub fn try_for_each<Item, State: Default, Error: Send>(
         run();
     });
     first_error.into_inner().map_or(Ok(()), Err)
+}
+
+/// Runs `other` on a thread of its own while the caller runs `own`. If the system refuses the thread, neither runs.
+pub fn join<Other: Send, Own>(
+    other: impl FnOnce() -> Other + Send,
+    own: impl FnOnce() -> Own,
+) -> std::io::Result<(Other, Own)> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, other)?;
+        let own = own();
+        Ok((thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), own))
+    })
 }
 
 /// A bound on what threads hold at once, such as bytes of buffers. What exceeds it is allowed alone.

@@ -129,19 +129,16 @@ impl<'a> Scan<'a> {
     fn run(&self) -> Result<Manifest, StoreError> {
         let (sender, batches) = mpsc::channel();
         let entries = Mutex::new(Vec::new());
-        std::thread::scope(|scope| {
-            let walker = std::thread::Builder::new().spawn_scoped(scope, move || {
-                self.list(&sender).inspect_err(|_| self.is_moot.store(true, Relaxed))
-            });
-            let walker = walker.map_err(StoreError::io("start", "a thread"))?;
-            let filled =
-                parallel::try_for_each(self.options.jobs, batches.into_iter(), |reader, mut batch| {
-                    batch.iter_mut().try_for_each(|entry| self.fill(entry, reader))?;
-                    entries.lock().append(&mut batch);
-                    Ok(())
-                });
-            walker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(filled)
-        })?;
+        let list = move || self.list(&sender).inspect_err(|_| self.is_moot.store(true, Relaxed));
+        let fill = || {
+            parallel::try_for_each(self.options.jobs, batches.into_iter(), |reader, mut batch| {
+                batch.iter_mut().try_for_each(|entry| self.fill(entry, reader))?;
+                entries.lock().append(&mut batch);
+                Ok(())
+            })
+        };
+        let (listed, filled) = parallel::join(list, fill).map_err(StoreError::io("start", "a thread"))?;
+        listed.and(filled)?;
         Ok(Manifest::from_tree(entries.into_inner())?)
     }
 

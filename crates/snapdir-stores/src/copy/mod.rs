@@ -13,6 +13,7 @@ use snapdir_core::store::for_each_piece;
 use snapdir_core::{Manifest, ObjectId, Progress, StoreError, StoreWriter, StreamStore};
 use snapdir_net::{RateLimit, RetryPolicy};
 use snapdir_pack::record::Header;
+use snapdir_util::parallel;
 
 use self::relay::{Inlet, Outlet, relay};
 use crate::retry::with_retries;
@@ -134,21 +135,16 @@ fn transfer(
     progress: &Progress,
 ) -> Result<()> {
     let (inlet, outlet) = relay(progress);
-    std::thread::scope(|scope| {
-        let reader =
-            std::thread::Builder::new().spawn_scoped(scope, || read(from, ids, inlet, limit, progress));
-        let reader = reader.map_err(StoreError::io("start", "a thread"))?;
-        let written = write(outlet, writer, progress);
-        match (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), written) {
-            // Each side fails when the other has. The cause is the error that is not just that.
-            (Err(cause), Ok(()) | Err(StoreError::Truncated { .. }))
-                if !matches!(cause, StoreError::Interrupted) =>
-            {
-                Err(cause)
-            }
-            (_, written) => progress.check().and(written),
+    let both = parallel::join(|| read(from, ids, inlet, limit, progress), || write(outlet, writer, progress));
+    match both.map_err(StoreError::io("start", "a thread"))? {
+        // Each side fails when the other has. The cause is the error that is not just that.
+        (Err(cause), Ok(()) | Err(StoreError::Truncated { .. }))
+            if !matches!(cause, StoreError::Interrupted) =>
+        {
+            Err(cause)
         }
-    })
+        (_, written) => progress.check().and(written),
+    }
 }
 
 fn read(
